@@ -65,7 +65,7 @@ impl Context {
     }
 
     /// Runs one `SELECT` of the user's own rows. It shares a statement with the gate, which makes it
-    /// the fastest way to read.
+    /// the fastest way to read, above all with a [`Lookup`](crate::Lookup).
     ///
     /// The rows come in no particular order. Select at least one column that cannot be null.
     pub async fn select<Row: Send + 'static>(

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::board::{LEADERS, Leader};
 use super::schema::{games, idempotency_keys as answers};
-use crate::{Connection, Context, Error, Uid, User};
+use crate::{Connection, Context, Error, Lookup, Uid, User};
 
 /// The largest whole number that JavaScript holds exactly.
 pub(super) const MAX_NUMBER: i64 = (1 << 53) - 1;
@@ -87,7 +87,8 @@ impl KeyLimit {
 }
 
 pub(super) async fn read_number(node: &Context, user: &User) -> Result<i64, Error> {
-    Ok(node.select(user, games::table.find(user.id()).select(games::number)).await?.pop().unwrap_or(0))
+    let number = Lookup::new(games::table, games::uid.eq(user.id()), games::number);
+    Ok(node.select(user, number).await?.pop().unwrap_or(0))
 }
 
 /// Adds one, unless `digest` names an increment that was made within the last day.

@@ -6,7 +6,7 @@ use eyrie_shared::db::ExecuteCached;
 use serde_json::value::RawValue;
 
 use crate::apps::Quotas;
-use crate::{Connection, Context, Error, Uid, User, UserTable};
+use crate::{Connection, Context, Error, Lookup, Uid, User, UserTable};
 
 diesel::table! {
     preferences (uid, name) {
@@ -91,14 +91,17 @@ impl Index {
 
 /// The names and ETags of a user's sets, in the order of the names' bytes.
 pub(super) async fn list(node: &Context, user: &User) -> Result<Vec<(String, String)>, Error> {
-    let own = preferences::table.filter(preferences::uid.eq(user.id()));
-    let mut sets = node.select(user, own.select((preferences::name, preferences::etag))).await?;
+    let own = preferences::uid.eq(user.id());
+    let mut sets = node
+        .select(user, Lookup::new(preferences::table, own, (preferences::name, preferences::etag)))
+        .await?;
     sets.sort();
     Ok(sets)
 }
 
 pub(super) async fn read(node: &Context, user: &User, name: String) -> Result<Option<Set>, Error> {
-    Ok(node.select(user, preferences::table.find((user.id(), name)).select(SET)).await?.pop())
+    let key = preferences::uid.eq(user.id()).and(preferences::name.eq(name));
+    Ok(node.select(user, Lookup::new(preferences::table, key, SET)).await?.pop())
 }
 
 /// Like [`read`], inside a write.
