@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use diesel::RunQueryDsl;
-use diesel::connection::SimpleConnection;
+
 use diesel::sql_types::Integer;
 use serde::Deserialize;
 
@@ -178,19 +178,6 @@ impl Database {
             Ok(conn.commit().map(|()| outcome)?)
         };
         pool::within(LONG_TIMEOUT, self.pool.on_thread(write)).await?
-    }
-
-    /// Call it after each step of a large write. SQLite otherwise lets its log fill up, and then
-    /// copies all of it while every writer waits. This copies what is there now, and blocks no writer.
-    pub async fn checkpoint(&self) {
-        if matches!(self.url(), DatabaseUrl::Sqlite(_)) {
-            // SQLite syncs the file only after a pass during which nobody wrote. The later passes are short enough for that.
-            let copy = |conn: &mut Connection| {
-                conn.batch_execute(&"PRAGMA wal_checkpoint(PASSIVE);".repeat(3)).map_err(DbError::from)
-            };
-            // If this fails, SQLite still does it by itself.
-            let _ = self.pool.run_on_thread(copy).await;
-        }
     }
 
     /// Whether the database answers.

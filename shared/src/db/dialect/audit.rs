@@ -10,7 +10,7 @@ use crate::db::{Connection, Database, DbError};
 #[derive(QueryableByName)]
 pub(super) struct Variable {
     #[diesel(sql_type = Text, column_name = Variable_name)]
-    name: String,
+    pub name: String,
     #[diesel(sql_type = Text, column_name = Value)]
     pub value: String,
 }

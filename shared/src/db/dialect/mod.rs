@@ -2,6 +2,7 @@
 
 mod audit;
 mod cached;
+mod checkpoint;
 mod columns;
 mod connection;
 pub mod files;
