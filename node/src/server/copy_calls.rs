@@ -62,8 +62,7 @@ async fn write(
     let (own, stored) = (Arc::clone(&server), Arc::clone(&page));
     let store = move |conn: &mut Connection| receive::write(conn, &own.catalog, uid, move_number, &stored);
     let mut received = shard.write_repeatable(uid.get(), store).await?;
-    // After the last page the user is waiting.
-    if received.position.is_some() {
+    if page.is_ahead() {
         shard.checkpoint().await;
     }
 

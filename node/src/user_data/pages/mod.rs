@@ -75,6 +75,11 @@ impl Position {
 }
 
 impl Page {
+    /// Whether it belongs to the first pass, during which the user never waits.
+    pub fn is_ahead(&self) -> bool {
+        self.to.stage == Stage::Ahead
+    }
+
     pub fn compares(&self) -> bool {
         self.checksums.is_some()
     }
