@@ -95,7 +95,10 @@ impl<'a> PagedCopy<'a> {
 
     async fn copy_pages(&mut self) -> Result<(), DirectoryError> {
         let (Mover { moves, lease, progress }, Move { uid, from_url, to_url, .. }) = (self.mover, self.begun);
+        let queued = Instant::now();
         let _turn = if self.is_fenced { None } else { moves.paged_copies.acquire().await.ok() };
+        // Waiting for other copies is no outage.
+        self.last_advance += queued.elapsed();
         let measures = self.total.is_none();
         let patience = if measures { MEASURING_PATIENCE } else { GATE_PATIENCE };
         let started: Started = self.call(from_url, copy::START_PATH, measures, patience).await?;
