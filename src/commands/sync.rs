@@ -57,6 +57,9 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         imports || is_ready,
         "{own} holds no sync-1.5 shard of this version; check the settings, or run `eyrie migrate`"
     );
+    if imports {
+        BulkCopy::check_source(&mut Connection::open(&theirs)?).map_err(|error| anyhow!("{error}"))?;
+    }
     // A dry run must not set the shard up, so an empty one stands in for it.
     let scratch = tempfile::tempdir()?;
     let shard = if args.dry_run && !is_ready {

@@ -316,6 +316,7 @@ async fn a_wrong_database_is_refused_with_its_cause_and_without_its_password() {
         let error = install.run(&command).await.unwrap_err();
         assert!(error.contains(cause) && !error.contains("hunter2"), "{command}: {error}");
     }
+    assert!(!install.folder.path().join("sync.db").exists());
     let _server = install.serve().await;
     assert_eq!(install.user(1).get("/info/collections").await.ok(), json!({}));
 }

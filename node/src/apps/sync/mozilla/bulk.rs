@@ -78,9 +78,7 @@ enum Direction {
 impl BulkCopy {
     /// Copies each user of Mozilla's database into the shard.
     pub fn import(&mut self) -> Result<CopyReport, Error> {
-        self.check_tables(
-            "give the URL of the storage database, which is SYNC_SYNCSTORAGE__DATABASE_URL there",
-        )?;
+        Self::check_source(&mut self.theirs)?;
         let closes_shard = self.source != IN_PLACE && !self.is_dry_run;
         if closes_shard {
             Import { uid: EVERYONE, ..Import::default() }.save(&mut self.shard)?;
@@ -104,7 +102,7 @@ impl BulkCopy {
 
     /// Copies each user of the shard into Mozilla's database.
     pub fn export(&mut self) -> Result<CopyReport, Error> {
-        self.check_tables("start Mozilla's server on it once, which creates them")?;
+        check_tables(&mut self.theirs, "start Mozilla's server on it once, which creates them")?;
         let (status, mut report) = (TakeoverStatus::of(&mut self.shard)?, CopyReport::default());
         if status.is_some_and(|status| status.waiting > 0) && self.source != IN_PLACE {
             let cure = "run `eyrie sync import` with the shard's own URL first";
@@ -119,13 +117,12 @@ impl BulkCopy {
         Ok(report)
     }
 
-    fn check_tables(&mut self, cure: &str) -> Result<(), Error> {
-        if tables::exist(&mut self.theirs)? {
-            return Ok(());
-        }
-        Err(Error::internal(format!(
-            "that database lacks Mozilla's tables `bso`, `collections` and `user_collections`; {cure}"
-        )))
+    /// Fails unless there is something to import from in `theirs`.
+    pub fn check_source(theirs: &mut Connection) -> Result<(), Error> {
+        check_tables(
+            theirs,
+            "give the URL of the storage database, which is SYNC_SYNCSTORAGE__DATABASE_URL there",
+        )
     }
 
     fn for_each_user(
@@ -293,6 +290,15 @@ impl CopyReport {
         self.copied_records += rows;
         self.copied_bytes += bytes;
     }
+}
+
+fn check_tables(theirs: &mut Connection, cure: &str) -> Result<(), Error> {
+    if tables::exist(theirs)? {
+        return Ok(());
+    }
+    Err(Error::internal(format!(
+        "that database lacks Mozilla's tables `bso`, `collections` and `user_collections`; {cure}"
+    )))
 }
 
 fn diverged_on_import(uid: Uid) -> String {
