@@ -123,6 +123,23 @@ async fn a_user_moves_only_once_they_have_been_copied() {
     cluster.tidy().await;
 }
 
+#[tokio::test]
+async fn an_export_removes_from_mozillas_tables_the_users_who_were_deleted_here() {
+    let cluster = Cluster::plan(1).for_sync();
+    let theirs = MozillaStorage::create(&cluster.nodes[0].shard, false, cluster.clock.millis());
+    (1..=2).for_each(|uid| drop(theirs.add_user(uid, 0)));
+    let cluster = cluster.launch().await;
+    for name in ["alice", "bob"] {
+        cluster.sync_login(name).await.get("/info/collections").await.ok();
+    }
+    cluster.eyrie("users delete 1").await.unwrap();
+    let shard = &cluster.nodes[0].shard;
+    cluster.eyrie(&format!("sync export {} --config node0.toml", shard.url)).await.unwrap();
+    for table in ["bso", "user_collections"] {
+        assert_eq!(shard.column("DISTINCT userid", table), [2]);
+    }
+}
+
 /// A node on SQLite that takes the tokens of Mozilla's token server.
 struct Install {
     folder: tempfile::TempDir,

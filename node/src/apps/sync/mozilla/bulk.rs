@@ -14,7 +14,7 @@ use super::imports::{EVERYONE, IN_PLACE, Import, has_own_writes, highest_version
 use super::tables::{self, TheirStore};
 use super::{TakeoverStatus, export, takeover};
 use crate::records::Store;
-use crate::{Connection, Error, Uid};
+use crate::{Connection, Error, Residence, Uid, residences};
 
 const USERS_IN_A_PAGE: i64 = 500;
 /// Mozilla's server answers 404 for a longer uid.
@@ -112,6 +112,7 @@ impl BulkCopy {
         }
         self.for_each_user(Direction::Export, Phase::Copying, &mut report, Self::export_user)?;
         if !self.is_dry_run {
+            self.export_deletions()?;
             self.for_each_user(Direction::Export, Phase::Comparing, &mut report, Self::compare_exported)?;
         }
         Ok(report)
@@ -252,6 +253,25 @@ impl BulkCopy {
         let exported = Import::finished(&store, &self.source, highest_version(&store));
         if !self.is_dry_run && import.as_ref() != Some(&exported) {
             self.shard.transaction(|shard| exported.save(shard))?;
+        }
+        Ok(())
+    }
+
+    /// Mozilla's tables may still hold users who were deleted here. Those who have moved are left to
+    /// the export of their own node.
+    fn export_deletions(&mut self) -> Result<(), Error> {
+        let mut after = Some(EVERYONE);
+        while let Some(start) = after {
+            let uids: Vec<Uid> = tables::users(&mut self.theirs, start, USERS_IN_A_PAGE)?
+                .into_iter()
+                .map(|(uid, _)| uid)
+                .collect();
+            after = uids.last().copied();
+            for (uid, residence) in residences(&mut self.shard, &uids)? {
+                if residence == Residence::Deleted {
+                    self.theirs.transaction(|theirs| export::delete_user(theirs, uid))?;
+                }
+            }
         }
         Ok(())
     }

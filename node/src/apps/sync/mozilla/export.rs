@@ -7,8 +7,8 @@ use eyrie_shared::db::{Sql, SqlValue};
 
 use super::Times;
 use super::tables::{NEVER_MS, TOMBSTONE};
-use crate::Connection;
 use crate::records::{Store, WholeRecord};
+use crate::{Connection, Uid};
 
 /// Replaces all that Mozilla's tables hold of the user. Run it in a transaction there.
 pub(super) fn write_user(
@@ -18,9 +18,7 @@ pub(super) fn write_user(
     now: i64,
 ) -> QueryResult<Extent> {
     let (uid, times, mut total) = (store.uid(), Times::of(store), Extent::default());
-    for table in ["bso", "user_collections"] {
-        Sql::new(format!("DELETE FROM {table} WHERE userid = ?")).bind(uid).execute(theirs)?;
-    }
+    delete_user(theirs, uid)?;
     let add_collection = |theirs: &mut Connection, id: i64, version: i64, Extent { rows, bytes }: Extent| {
         let row = [uid.get(), id, version * 10, bytes as i64, rows as i64];
         Sql::new(
@@ -52,6 +50,13 @@ pub(super) fn write_user(
         add_collection(theirs, TOMBSTONE, times.deletion, Extent::default())?;
     }
     Ok(total)
+}
+
+pub(super) fn delete_user(theirs: &mut Connection, uid: Uid) -> QueryResult<()> {
+    for table in ["bso", "user_collections"] {
+        Sql::new(format!("DELETE FROM {table} WHERE userid = ?")).bind(uid).execute(theirs)?;
+    }
+    Ok(())
 }
 
 fn row([uid, collection]: [i64; 2], record: &WholeRecord, now: i64) -> QueryResult<[SqlValue<'_>; 8]> {
