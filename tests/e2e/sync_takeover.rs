@@ -140,6 +140,21 @@ async fn an_export_removes_from_mozillas_tables_the_users_who_were_deleted_here(
     }
 }
 
+#[tokio::test]
+async fn after_a_restore_a_user_who_is_copied_anew_gets_new_sync_ids() {
+    let mut cluster = Cluster::plan(1).for_sync();
+    MozillaStorage::create(&cluster.nodes[0].shard, false, cluster.clock.millis()).add_user(1, 3);
+    cluster = cluster.launch().await;
+    // As a backup from before the first request has it: nobody is copied yet.
+    cluster.eyrie("recover").await.unwrap();
+    assert_eq!(cluster.nodes[0].shard.count("eyrie_records"), 0);
+    let user = cluster.sync_login("alice").await;
+    let global = user.get("/storage/meta/global").await.ok();
+    let ids: Value = serde_json::from_str(global["payload"].as_str().unwrap()).unwrap();
+    assert_eq!(ids["syncID"].as_str().map(str::len), Some(12), "{ids}");
+    assert_eq!(user.get("/info/collection_counts").await.ok()["history"], 3);
+}
+
 /// A node on SQLite that takes the tokens of Mozilla's token server.
 struct Install {
     folder: tempfile::TempDir,

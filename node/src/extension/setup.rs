@@ -24,7 +24,7 @@ pub struct Setup {
     added: Registrations,
 }
 
-/// Something that the node has done with all of a user's rows.
+/// Something that has happened to all of a user's rows, or to all of the shard's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
@@ -33,6 +33,9 @@ pub enum Event {
     Arrived(Uid),
     /// They were erased, in the commons too. If a listener fails, the caller is told to try again.
     Erased(Uid),
+    /// The shard has been restored from a backup. Only a node with a [`Setup::after_restore`] tells of it,
+    /// before that runs. If a listener fails, it is told again.
+    Restored,
 }
 
 /// All that was added to a [`Setup`].
@@ -66,6 +69,11 @@ impl Setup {
         self.context.clone()
     }
 
+    /// Like [`Setup::context`], for listeners and tasks of your own. Keep it out of handlers.
+    pub fn background(&self) -> Background {
+        Background(self.context())
+    }
+
     /// Serves `path`, such as `/inventory/{item}`, below each user's `api_endpoint`.
     ///
     /// A handler can take the [`User`](crate::User), and the [`Context`] as its `State`. The uid is
@@ -95,7 +103,7 @@ impl Setup {
     ) where
         Run: Future<Output = Result<(), Error>> + Send + 'static,
     {
-        let background = Background(self.context());
+        let background = self.background();
         self.added.jobs.push(Job {
             what: what.to_owned(),
             pause,

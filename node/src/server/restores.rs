@@ -11,6 +11,7 @@ use eyrie_shared::{Tasks, Uid};
 
 use super::Server;
 use crate::error::Error;
+use crate::extension::Event;
 use crate::gate;
 
 /// A command that reaches the shard, and not the node, can only leave its mark there.
@@ -50,6 +51,7 @@ impl Server {
         else {
             return Ok(());
         };
+        self.announce(Event::Restored).await?;
         let mut after = Some(Uid::MIN);
         while let Some(start) = after {
             let restorers = self.hooks.restorers.clone();

@@ -101,6 +101,7 @@ impl Board {
         match event {
             // An exchange that was under way may have published them again.
             Event::Erased(_) => self.exchange().await,
+            Event::Restored => Ok(()),
             Event::Arrived(uid) => {
                 self.announce_arrival(uid).await;
                 Ok(())

@@ -87,7 +87,14 @@ impl Extension for SyncStorage {
         ] {
             setup.route(path, handlers.route_layer(takeover.clone()).with_state(Arc::clone(&app)));
         }
-        setup.after_restore(move |conn, uid| app.renew_sync_ids(conn, uid));
+        setup.after_restore(move |conn, uid| {
+            // A copy that is unfinished renews them at its end.
+            if mozilla::is_being_copied(conn, uid)? {
+                Ok(())
+            } else {
+                restore::renew_sync_ids(conn, uid, app.node.now())
+            }
+        });
         setup.repeat("sweeping batches", SWEEP_PAUSE, |node| async move {
             while batches::sweep_some(&node).await? {}
             Ok(())
@@ -99,8 +106,12 @@ impl Extension for SyncStorage {
 impl App {
     /// Starts a write. Writes that come within one tick of the clock get the following ticks, so that none is refused.
     fn begin(&self, conn: &mut Connection, uid: Uid) -> Result<(Store, Moment), Error> {
-        let (store, now) = (Store::load(conn, uid)?, self.node.now());
-        let version = store.next_version(Timestamp::from_millis(now).0);
-        Ok((store, Moment { version, now }))
+        begin_at(conn, uid, self.node.now())
     }
+}
+
+fn begin_at(conn: &mut Connection, uid: Uid, now: i64) -> Result<(Store, Moment), Error> {
+    let store = Store::load(conn, uid)?;
+    let version = store.next_version(Timestamp::from_millis(now).0);
+    Ok((store, Moment { version, now }))
 }

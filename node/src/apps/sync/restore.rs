@@ -6,38 +6,34 @@
 
 use serde_json::Value;
 
-use super::App;
+use super::begin_at;
 use crate::records::{Change, Cursor, Listing};
 use crate::{Connection, Error, Uid};
 
 const COLLECTION: &str = "meta";
 const RECORD: &str = "global";
 
-impl App {
-    pub(super) fn renew_sync_ids(&self, conn: &mut Connection, uid: Uid) -> Result<(), Error> {
-        let (mut store, at) = self.begin(conn, uid)?;
-        let listing =
-            Listing { ids: Some(vec![RECORD.to_owned()]), with_payloads: true, ..Listing::default() };
-        let payload =
-            Cursor::new(&store, COLLECTION, &listing, at.now).next(conn)?.and_then(|record| record.payload);
-        let Some(Ok(Value::Object(mut global))) = payload.map(|payload| serde_json::from_slice(&payload))
-        else {
-            return Ok(());
-        };
-        let engines = global.get_mut("engines").and_then(Value::as_object_mut);
-        for engine in
-            engines.into_iter().flat_map(|engines| engines.values_mut()).filter_map(Value::as_object_mut)
-        {
-            engine.insert("syncID".to_owned(), fresh_id());
-        }
-        global.insert("syncID".to_owned(), fresh_id());
-        let change = Change {
-            id: RECORD.to_owned(),
-            payload: Some(Value::Object(global).to_string().into_bytes()),
-            ..Change::default()
-        };
-        Ok(store.put(conn, COLLECTION, &[change], at)?)
+pub(super) fn renew_sync_ids(conn: &mut Connection, uid: Uid, now: i64) -> Result<(), Error> {
+    let (mut store, at) = begin_at(conn, uid, now)?;
+    let listing = Listing { ids: Some(vec![RECORD.to_owned()]), with_payloads: true, ..Listing::default() };
+    let payload =
+        Cursor::new(&store, COLLECTION, &listing, at.now).next(conn)?.and_then(|record| record.payload);
+    let Some(Ok(Value::Object(mut global))) = payload.map(|payload| serde_json::from_slice(&payload)) else {
+        return Ok(());
+    };
+    let engines = global.get_mut("engines").and_then(Value::as_object_mut);
+    for engine in
+        engines.into_iter().flat_map(|engines| engines.values_mut()).filter_map(Value::as_object_mut)
+    {
+        engine.insert("syncID".to_owned(), fresh_id());
     }
+    global.insert("syncID".to_owned(), fresh_id());
+    let change = Change {
+        id: RECORD.to_owned(),
+        payload: Some(Value::Object(global).to_string().into_bytes()),
+        ..Change::default()
+    };
+    Ok(store.put(conn, COLLECTION, &[change], at)?)
 }
 
 /// Twelve URL-safe characters, as Firefox makes them.

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::compare::{Checksum, difference};
 use super::import::{self, Step, has_left};
-use super::imports::{EVERYONE, IN_PLACE, Import, has_own_writes, highest_version};
+use super::imports::{EVERYONE, IN_PLACE, Import, has_own_writes, highest_version, is_being_copied};
 use super::tables::{self, TheirStore};
 use super::{TakeoverStatus, export, takeover};
 use crate::records::Store;
@@ -173,7 +173,7 @@ impl BulkCopy {
         {
             let step = self.shard.transaction(|shard| {
                 lock_gate(shard, uid)?;
-                chunk.write(shard)
+                chunk.write(shard, now)
             })?;
             // The comparison reports the one, and the other is no longer ours.
             if step == Step::Diverged || has_left(&mut self.shard, uid)? {
@@ -295,8 +295,7 @@ impl BulkCopy {
 
     /// The user's store, unless what the shard holds of them is not all of it, or is no longer theirs.
     fn exportable(&mut self, uid: Uid) -> Result<Option<Store>, Error> {
-        let is_partial = Import::find(&mut self.shard, uid)?.is_some_and(|import| !import.is_finished());
-        Ok(if is_partial || has_left(&mut self.shard, uid)? {
+        Ok(if is_being_copied(&mut self.shard, uid)? || has_left(&mut self.shard, uid)? {
             None
         } else {
             Some(Store::load(&mut self.shard, uid)?)

@@ -6,8 +6,9 @@
 use diesel::prelude::*;
 use eyrie_shared::db::table::Extent;
 
-use super::imports::{Import, has_own_writes};
+use super::imports::{Import, RESTORED, has_own_writes};
 use super::tables::TheirStore;
+use crate::apps::sync::restore::renew_sync_ids;
 use crate::records::{Store, WholeRecord};
 use crate::{Connection, Error, Residence, Uid, residences};
 
@@ -100,7 +101,7 @@ impl Chunk {
     }
 
     /// Run it in a transaction that has locked the user's gate.
-    pub fn write(&self, shard: &mut Connection) -> Result<Step, Error> {
+    pub fn write(&self, shard: &mut Connection, now: i64) -> Result<Step, Error> {
         let uid = self.after.uid;
         if Import::find(shard, uid)? != self.before {
             return Ok(Step::Continue);
@@ -130,6 +131,12 @@ impl Chunk {
             return Ok(Step::Continue);
         }
         Import::finished(&store, &self.after.source, self.after.their_version).save(shard)?;
+        // The user may have been served from an earlier copy, which the restore has undone with all that they wrote.
+        if Import::find(shard, RESTORED)?
+            .is_some_and(|restore| self.after.their_version <= restore.their_version)
+        {
+            renew_sync_ids(shard, uid, now)?;
+        }
         Ok(Step::Finished)
     }
 }

@@ -12,6 +12,9 @@ use crate::{Connection, Uid};
 /// While this uid has a row, `eyrie sync import` has begun and not finished, and nobody is served.
 pub(super) const EVERYONE: Uid = Uid::new(0);
 
+/// Has a row once the shard has been restored from a backup. Its `their_version` is the time of that.
+pub(super) const RESTORED: Uid = Uid::new(-1);
+
 /// Mozilla's tables inside the shard itself.
 pub(super) const IN_PLACE: &str = "";
 
@@ -93,6 +96,10 @@ impl Import {
     pub fn forget(conn: &mut Connection, uid: Uid) -> QueryResult<()> {
         diesel::delete(imports::table.find(uid)).execute(conn).map(drop)
     }
+}
+
+pub(crate) fn is_being_copied(conn: &mut Connection, uid: Uid) -> QueryResult<bool> {
+    Ok(Import::find(conn, uid)?.is_some_and(|import| !import.is_finished()))
 }
 
 /// Whether the user may have something here that the database `source` lacks.

@@ -16,10 +16,11 @@ use axum::response::{IntoResponse, Response};
 use eyrie_shared::lock;
 
 use super::import::{self, Step};
-use super::imports::{EVERYONE, IN_PLACE, Import, has_own_writes};
+use super::imports::{EVERYONE, IN_PLACE, Import, RESTORED, has_own_writes};
 use super::tables::{self, TheirStore};
+use crate::apps::sync::time::Timestamp;
 use crate::records::Store;
-use crate::{Background, Connection, Context, Error, Setup, Uid, User};
+use crate::{Background, Connection, Context, Error, Event, Setup, Uid, User};
 
 /// `eyrie sync import` waits longer than this, so that a running node has noticed it before it copies.
 pub(super) const PAUSE: Duration = Duration::from_secs(1);
@@ -58,6 +59,8 @@ impl Takeover {
         setup.repeat("copying from Mozilla's tables", PAUSE, move |node| Arc::clone(&own).go_on(node));
         let own = Arc::clone(&takeover);
         setup.before_move(move |conn, uid| own.refuse_unless_copied(conn, uid));
+        let node = setup.background();
+        setup.listen(move |event| note_restore(node.clone(), event));
         takeover
     }
 
@@ -166,6 +169,15 @@ impl TakeoverStatus {
     }
 }
 
+async fn note_restore(node: Background, event: Event) -> Result<(), Error> {
+    if event != Event::Restored {
+        return Ok(());
+    }
+    let their_version = Timestamp::from_millis(node.now()).0;
+    let mark = Import { uid: RESTORED, their_version, own_version: Some(0), ..Import::default() };
+    node.write_shard(move |conn| Ok(mark.save(conn)?)).await
+}
+
 /// Whether the user must be copied first. Unless it `looks` into Mozilla's tables, only an unfinished copy counts.
 fn is_due(conn: &mut Connection, uid: Uid, looks: bool) -> Result<bool, Error> {
     let mut imports = Import::concerning(conn, uid)?;
@@ -184,7 +196,7 @@ fn is_due(conn: &mut Connection, uid: Uid, looks: bool) -> Result<bool, Error> {
 fn copy_chunk(conn: &mut Connection, uid: Uid, now: i64) -> Result<Step, Error> {
     let before = Import::find(conn, uid)?;
     let step = import::read_chunk(conn, IN_PLACE, uid, before, now)?
-        .map_or(Ok(Step::Finished), |chunk| chunk.write(conn))?;
+        .map_or(Ok(Step::Finished), |chunk| chunk.write(conn, now))?;
     if step == Step::Diverged {
         tracing::warn!(%uid, "this user has also written to Mozilla's server since they were last copied; those writes are not served");
     }
