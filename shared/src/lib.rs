@@ -27,7 +27,7 @@ pub use digest::ShortDigest;
 pub use protocol::{Service, Uid, hawk, keys, token, wire};
 #[cfg(feature = "server")]
 pub use protocol::{copy, gate};
-pub use secret::{Secret, random_hex};
+pub use secret::{Secret, random_hex, random_id};
 #[cfg(feature = "server")]
 pub use tasks::{Outage, Tasks, stop_signal};
 

@@ -49,6 +49,11 @@ pub fn random_hex<const N: usize>() -> String {
     hex::encode(rand::random::<[u8; N]>())
 }
 
+/// A random number below 2^53, which JSON carries exactly.
+pub fn random_id() -> i64 {
+    rand::random_range(0..1 << 53)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

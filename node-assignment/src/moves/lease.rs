@@ -83,7 +83,7 @@ impl Unfinished {
 
 impl Lease {
     pub fn new(rate: Rate) -> Self {
-        Self { holder: i64::from_str_radix(&eyrie_shared::random_hex::<7>(), 16).unwrap_or_default(), rate }
+        Self { holder: eyrie_shared::random_id(), rate }
     }
 
     pub fn grant(&self, conn: &mut Connection, begun: &[Move], now: i64) -> QueryResult<()> {

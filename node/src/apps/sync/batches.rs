@@ -90,7 +90,7 @@ impl Batch {
         {
             oldest.end(conn)?;
         }
-        let id = i64::from_str_radix(&eyrie_shared::random_hex::<7>(), 16).map_err(Error::internal)?;
+        let id = eyrie_shared::random_id();
         let batch = Self {
             uid,
             id,

@@ -41,8 +41,7 @@ pub(crate) fn start(
         earlier => {
             // The notes of an earlier copy may still be there, so the numbers go on from theirs.
             let last_change = earlier.map_or(0, |copy| copy.last_change);
-            let copy_id =
-                i64::from_str_radix(&eyrie_shared::random_hex::<6>(), 16).map_err(Error::internal)?;
+            let copy_id = eyrie_shared::random_id();
             let copy = CopyState { move_number, copy_id, last_change, ..CopyState::new(uid, Role::Sending) };
             copy.clone().save(conn)?;
             copy
