@@ -90,43 +90,24 @@ pub(super) async fn large_moves(args: &Args, cluster: &Cluster, figures: &mut Fi
         let mut user = Device::with_records(cluster, &format!("with{records}"), 0).await?;
         move_to(&user, 0, &[]).await?;
         user.fill(records).await?;
-        let mut old_shard = cluster.connect("node1")?;
-        let (watch, started, is_over) = (cluster.watch_memory(), Instant::now(), Cell::new(false));
-        let arguments = ["users", "move", &user.user.uid().to_string(), "--to", &cluster.node_url(1)];
-        let moving = async {
-            let mover = cluster.operate_watching_memory(&arguments).await?;
-            let taken = started.elapsed();
-            // The neighbours must not notice the old copy being dropped either.
-            while sql::<BigInt>("SELECT COUNT(*) FROM eyrie_copies").get_result::<i64>(&mut old_shard)? > 0 {
-                tokio::time::sleep(Duration::from_millis(200)).await;
-            }
-            is_over.set(true);
-            anyhow::Ok((mover, taken))
+        let mut rounds = Vec::new();
+        for round in 0..usize::from(args.rounds) {
+            rounds.push(watch_move(cluster, &mut user, records, &mut neighbours, (round + 1) % 2).await?);
+        }
+        let name = format!("moving a user with {records} records");
+        let spread = |figure: fn(&WatchedMove) -> Duration| {
+            let middle =
+                Duration::from_secs_f64(median(rounds.iter().map(|round| figure(round).as_secs_f64())));
+            let worst = rounds.iter().map(figure).max().unwrap_or_default();
+            (middle.as_millis(), format!("{middle:.1?}, and at worst {worst:.1?}"))
         };
-        let [left, right] = &mut neighbours;
-        let ((mover, taken), own_wait, left_wait, right_wait) = tokio::try_join!(
-            moving,
-            user.keep_writing(records, &is_over),
-            left.keep_writing(1, &is_over),
-            right.keep_writing(1, &is_over)
-        )?;
-        let growth = watch.and_then(|watch| watch.largest_growth_mib()).zip(mover.zip(idle_mover));
-        ensure!(count(&user.call("GET", "/storage/history", "").await?)? == records, "the move lost records");
-
-        let (name, others_wait) =
-            (format!("moving a user with {records} records"), left_wait.max(right_wait));
-        figures.note(format!("{name} of 2 KiB"), format!("{taken:.1?}"));
-        figures.judge(
-            &format!("{name}: their longest wait"),
-            format!("{own_wait:.0?}"),
-            own_wait.as_millis() < 250,
-        );
-        figures.judge(
-            &format!("{name}: a neighbour's"),
-            format!("{others_wait:.0?}"),
-            others_wait.as_millis() < 100,
-        );
-        if let Some(growth) = growth.map(|(servers, (mover, idle))| servers.max(mover - idle)) {
+        figures.note(format!("{name} of 2 KiB"), spread(|round| round.taken).1);
+        let (own, text) = spread(|round| round.own_wait);
+        figures.judge(&format!("{name}: their longest wait"), text, own < 250);
+        let (others, text) = spread(|round| round.others_wait);
+        figures.judge(&format!("{name}: a neighbour's"), text, others < 100);
+        let growth = |round: &WatchedMove| Some(round.servers_growth?.max(round.mover_mib? - idle_mover?));
+        if let Some(growth) = rounds.iter().filter_map(growth).reduce(f64::max) {
             figures.judge(
                 &format!("{name}: the most that a process grew"),
                 format!("{growth:.1} MiB"),
@@ -135,6 +116,45 @@ pub(super) async fn large_moves(args: &Args, cluster: &Cluster, figures: &mut Fi
         }
     }
     Ok(())
+}
+
+struct WatchedMove {
+    taken: Duration,
+    own_wait: Duration,
+    others_wait: Duration,
+    servers_growth: Option<f64>,
+    mover_mib: Option<f64>,
+}
+
+async fn watch_move(
+    cluster: &Cluster,
+    user: &mut Device,
+    records: usize,
+    [left, right]: &mut [Device; 2],
+    to: usize,
+) -> anyhow::Result<WatchedMove> {
+    let mut old_shard = cluster.connect(if to == 1 { "node1" } else { "node2" })?;
+    let (watch, started, is_over) = (cluster.watch_memory(), Instant::now(), Cell::new(false));
+    let arguments = ["users", "move", &user.user.uid().to_string(), "--to", &cluster.node_url(to)];
+    let moving = async {
+        let mover = cluster.operate_watching_memory(&arguments).await?;
+        let taken = started.elapsed();
+        // The neighbours must not notice the old copy being dropped either.
+        while sql::<BigInt>("SELECT COUNT(*) FROM eyrie_copies").get_result::<i64>(&mut old_shard)? > 0 {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+        is_over.set(true);
+        anyhow::Ok((mover, taken))
+    };
+    let ((mover_mib, taken), own_wait, left_wait, right_wait) = tokio::try_join!(
+        moving,
+        user.keep_writing(records, &is_over),
+        left.keep_writing(1, &is_over),
+        right.keep_writing(1, &is_over)
+    )?;
+    let servers_growth = watch.and_then(|watch| watch.largest_growth_mib());
+    ensure!(count(&user.call("GET", "/storage/history", "").await?)? == records, "the move lost records");
+    Ok(WatchedMove { taken, own_wait, others_wait: left_wait.max(right_wait), servers_growth, mover_mib })
 }
 
 fn count(listing: &[u8]) -> anyhow::Result<usize> {
