@@ -4,9 +4,11 @@
 //! them belongs in the app's own history.
 
 mod collections;
+mod conditions;
 mod devices;
 mod game;
 mod idempotency;
+mod merge_patch;
 mod preferences;
 mod quotas;
 pub(crate) mod sync;

@@ -12,9 +12,9 @@ use utoipa_axum::router::UtoipaMethodRouter;
 use utoipa_axum::routes;
 
 use super::App;
-use super::conditions::Conditions;
-use super::merge_patch::merge;
 use super::store::{self, Index, Set};
+use crate::apps::conditions::Conditions;
+use crate::apps::merge_patch::merge;
 use crate::{Error, Location, User};
 
 const MAX_NAME_BYTES: usize = 128;

@@ -2,9 +2,8 @@
 //!
 //! A set is stored as the text that was sent, so that numbers of any size come back the same.
 
-mod conditions;
 mod handlers;
-mod merge_patch;
+
 mod store;
 
 use indexmap::IndexMap;
