@@ -6,8 +6,16 @@ use std::borrow::Cow;
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
-/// Applies `patch`, which is an object. It recurses as deep as the patch is nested.
-pub(super) fn merge(target: &str, patch: &str) -> serde_json::Result<String> {
+use crate::Error;
+
+/// Applies `patch`, which is an object.
+pub(super) fn apply(target: &str, patch: &str) -> Result<String, Error> {
+    merge(target, patch)
+        .map_err(|error| Error::bad_request(format!("a member's name is not valid Unicode: {error}")))
+}
+
+/// It recurses as deep as the patch is nested.
+fn merge(target: &str, patch: &str) -> serde_json::Result<String> {
     let mut merged: IndexMap<String, Cow<RawValue>> = IndexMap::new();
     if target.starts_with('{') {
         merged.extend(members(target)?.into_iter().map(|(name, value)| (name, Cow::Borrowed(value))));

@@ -13,8 +13,8 @@ use utoipa_axum::routes;
 
 use super::App;
 use super::store::{self, Index, Set};
-use crate::apps::conditions::Conditions;
-use crate::apps::merge_patch::merge;
+use crate::apps::conditions::{ConditionHeaders, Conditions};
+use crate::apps::merge_patch;
 use crate::{Error, Location, User};
 
 const MAX_NAME_BYTES: usize = 128;
@@ -123,9 +123,7 @@ async fn patch_set(
     let change = move |conn: &mut _| {
         let old = store::find(conn, uid, &name)?.ok_or_else(no_such_set)?;
         conditions.check_write(Some(&old.etag))?;
-        let unmergeable =
-            |error| Error::bad_request(format!("a member's name is not valid Unicode: {error}"));
-        let set = Set::new(old.name, merge(&old.value, &patch).map_err(unmergeable)?);
+        let set = Set::new(old.name, merge_patch::apply(&old.value, &patch)?);
         Index::load(conn, uid)?.save(conn, uid, &set, &quotas)?;
         Ok(set)
     };
@@ -171,17 +169,6 @@ struct SetPath {
     name: String,
 }
 
-#[derive(IntoParams)]
-#[into_params(parameter_in = Header)]
-struct ConditionHeaders {
-    /// Act only if the set has this ETag.
-    #[param(rename = "If-Match")]
-    _if_match: Option<String>,
-    /// Act only if the set does not have this ETag; with `*`, only if it does not exist.
-    #[param(rename = "If-None-Match")]
-    _if_none_match: Option<String>,
-}
-
 impl<S: Send + Sync> FromRequestParts<S> for Target {
     type Rejection = Error;
 
@@ -191,7 +178,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
             let error = Error::bad_request(format!("a set's name has at most {MAX_NAME_BYTES} bytes"));
             return Err(error.at(Location::Url, "name"));
         }
-        Ok(Self { name, conditions: Conditions::of(&parts.headers) })
+        Ok(Self { name, conditions: Conditions::of("set", &parts.headers) })
     }
 }
 
