@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use eyrie_shared::db::{Connection, Database};
 use eyrie_shared::gate::State;
 use eyrie_shared::http::{self, Limits};
-use eyrie_shared::{Clock, Uid, lock};
+use eyrie_shared::{Clock, Tasks, Uid, lock};
 use serde::Deserialize;
 
 use crate::auth::User;
@@ -32,11 +32,12 @@ struct Shared {
     stores: Arc<Stores>,
     limits: Limits,
     clock: Clock,
+    tasks: Tasks,
 }
 
 impl Context {
-    pub(super) fn new(stores: Arc<Stores>, limits: Limits, clock: Clock) -> Self {
-        Self(Arc::new(Shared { stores, limits, clock }))
+    pub(super) fn new(stores: Arc<Stores>, limits: Limits, clock: Clock, tasks: Tasks) -> Self {
+        Self(Arc::new(Shared { stores, limits, clock, tasks }))
     }
 
     pub(super) fn stores(&self) -> &Stores {
@@ -62,6 +63,18 @@ impl Context {
     /// Checks the user's gate, and nothing else. Call it before you act for them outside the shard.
     pub async fn admit(&self, user: &User) -> Result<(), Error> {
         user.check_gate(&self.stores().shard, &self.0.limits).await
+    }
+
+    /// Tells for each of `users` whether their gate admits them now. It waits for no move. Use it to
+    /// find the long requests that a move or a revocation must end.
+    pub async fn admits(&self, users: &[User]) -> Result<Vec<bool>, Error> {
+        let claims: Vec<_> = users.iter().map(User::claims).collect();
+        self.stores().shard.snapshot(move |conn| gate::check_all(conn, &claims)).await
+    }
+
+    /// Resolves when the node begins to stop. A request that waits for something should answer then.
+    pub async fn stopping(&self) {
+        self.0.tasks.stopping().await
     }
 
     /// Runs one `SELECT` of the user's own rows. It shares a statement with the gate, which makes it

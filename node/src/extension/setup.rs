@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::routing::MethodRouter;
 use eyrie_shared::db::Connection;
 use eyrie_shared::http::Limits;
-use eyrie_shared::{Clock, Uid};
+use eyrie_shared::{Clock, Tasks, Uid};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde::Serialize;
@@ -198,8 +198,9 @@ impl Registrations {
         stores: &Arc<Stores>,
         limits: Limits,
         clock: &Clock,
+        tasks: &Tasks,
     ) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
-        let context = Context::new(Arc::clone(stores), limits, clock.clone());
+        let context = Context::new(Arc::clone(stores), limits, clock.clone(), tasks.clone());
         let mut setup = Setup { extension: extension.name(), context, added: Self::default() };
         extension.start(&mut setup).map(|()| setup.added)
     }

@@ -8,6 +8,8 @@ use super::removals;
 use super::store::{self, Gate};
 use crate::error::{Error, refusal};
 
+const USERS_IN_A_STATEMENT: usize = 500;
+
 /// The claims of a token that the gate checks.
 #[derive(Clone, Copy, Debug)]
 pub struct GateClaims {
@@ -61,6 +63,19 @@ pub(crate) fn enter(conn: &mut Connection, claims: GateClaims) -> Result<(), Err
 /// Like [`enter`] for several different users, in the same few statements. Tells which were admitted.
 pub(crate) fn enter_all(conn: &mut Connection, all: &[GateClaims]) -> Result<Vec<bool>, Error> {
     let gates = lock_for(conn, all)?;
+    admitted_by(conn, gates, all)
+}
+
+/// Like [`check`] for many requests, in a few statements. Tells which were admitted.
+pub(crate) fn check_all(conn: &mut Connection, all: &[GateClaims]) -> Result<Vec<bool>, Error> {
+    let mut gates = Vec::new();
+    for some in all.chunks(USERS_IN_A_STATEMENT) {
+        gates.extend(store::find_all(conn, &some.iter().map(|claims| claims.uid).collect::<Vec<_>>())?);
+    }
+    admitted_by(conn, gates, all)
+}
+
+fn admitted_by(conn: &mut Connection, gates: Vec<Gate>, all: &[GateClaims]) -> Result<Vec<bool>, Error> {
     let admitted = |(gate, claims): (Gate, &GateClaims)| match gate.admit(conn, *claims) {
         Err(error) if error.as_db().is_some() => Err(error),
         outcome => Ok(outcome.is_ok()),

@@ -7,7 +7,7 @@ mod select;
 pub(crate) mod steps;
 mod store;
 
-pub(crate) use admission::{GateClaims, check, enter, enter_all};
+pub(crate) use admission::{GateClaims, check, check_all, enter, enter_all};
 pub(crate) use hold::holding;
 pub use select::{Lookup, Select};
 pub use store::{Residence, lock_gate, residences};

@@ -58,6 +58,18 @@ pub(super) fn find(conn: &mut Connection, uid: Uid) -> QueryResult<Option<Gate>>
     on_backend!(conn, gates::table.find(uid).select(GATE).get_result(conn)).optional()
 }
 
+/// The gates, in the order of `uids`. A missing one is open.
+pub(super) fn find_all(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Gate>> {
+    let found = read_all(conn, uids)?;
+    Ok(uids.iter().map(|uid| found.get(uid).copied().unwrap_or_default()).collect())
+}
+
+fn read_all(conn: &mut Connection, uids: &[Uid]) -> QueryResult<HashMap<Uid, Gate>> {
+    let read = gates::table.filter(gates::uid.eq_any(uids)).select((gates::uid, GATE));
+    let found: Vec<(Uid, Gate)> = on_backend!(conn, Cached::for_list(uids.len(), read).load(conn))?;
+    Ok(found.into_iter().collect())
+}
+
 /// Locks those of the gates that have the state, epoch and last removal of `expected`. Tells whether
 /// that was all of them.
 pub(super) fn lock_if_equal(conn: &mut Connection, uids: &[Uid], expected: Gate) -> QueryResult<bool> {
@@ -72,15 +84,11 @@ pub(super) fn lock_if_equal(conn: &mut Connection, uids: &[Uid], expected: Gate)
 
 /// Locks the gates, after creating those that are missing, and gives them in the order of `uids`.
 pub(super) fn lock_all(conn: &mut Connection, uids: &[Uid]) -> Result<Vec<Gate>, DbError> {
-    let theirs = gates::table.filter(gates::uid.eq_any(uids));
-    let lock = diesel::update(theirs.clone()).set(gates::writes.eq(gates::writes + 1));
-    let locked = on_backend!(conn, Cached::for_list(uids.len(), lock).execute(conn))?;
-    let read = theirs.select((gates::uid, GATE));
-    let found: Vec<(Uid, Gate)> = on_backend!(conn, Cached::for_list(uids.len(), read).load(conn))?;
+    let (locked, found) = (lock_existing(conn, uids)?, read_all(conn, uids)?);
     if found.len() != locked {
         return Err(DbError::Conflict("a gate was created after the others were locked".into()));
     }
-    let found: HashMap<Uid, Gate> = found.into_iter().collect();
+
     let mut find_or_create = |uid: &Uid| {
         found.get(uid).map_or_else(|| create(conn, *uid).map(|()| Gate::default()), |gate| Ok(*gate))
     };
@@ -103,9 +111,7 @@ pub fn lock_gate(conn: &mut Connection, uid: Uid) -> QueryResult<()> {
 
 /// Like [`lock`] for several different users, in the same few statements.
 pub(crate) fn lock_many(conn: &mut Connection, uids: &[Uid]) -> Result<Vec<Option<GateView>>, DbError> {
-    let lock =
-        diesel::update(gates::table.filter(gates::uid.eq_any(uids))).set(gates::writes.eq(gates::writes + 1));
-    let locked = on_backend!(conn, Cached::for_list(uids.len(), lock).execute(conn))?;
+    let locked = lock_existing(conn, uids)?;
     let found = if locked == 0 { vec![None; uids.len()] } else { find_many(conn, uids)? };
     if found.iter().flatten().count() != locked {
         return Err(DbError::Conflict("a gate was created after the others were locked".into()));
@@ -150,6 +156,13 @@ pub(crate) fn page(conn: &mut Connection, after: Uid, limit: i64) -> QueryResult
 pub(crate) fn last_uid(conn: &mut Connection) -> QueryResult<Uid> {
     let last: Option<Uid> = gates::table.select(diesel::dsl::max(gates::uid)).get_result(conn)?;
     Ok(last.unwrap_or_default())
+}
+
+/// Gives the number of gates that it has locked.
+fn lock_existing(conn: &mut Connection, uids: &[Uid]) -> QueryResult<usize> {
+    let lock =
+        diesel::update(gates::table.filter(gates::uid.eq_any(uids))).set(gates::writes.eq(gates::writes + 1));
+    on_backend!(conn, Cached::for_list(uids.len(), lock).execute(conn))
 }
 
 fn create(conn: &mut Connection, uid: Uid) -> QueryResult<()> {

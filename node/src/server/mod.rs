@@ -121,7 +121,7 @@ impl Server {
             (Routes::new(auth.service, reserved_paths), Registrations::default(), Vec::new());
         for (extension, callers) in &extensions {
             let failed = |why: String| StartError::Extension(extension.name(), why);
-            let added = Registrations::of(&**extension, &stores, limits, &clock)
+            let added = Registrations::of(&**extension, &stores, limits, &clock, &tasks)
                 .map_err(|error| failed(error.to_string()))?;
             let layer = HawkLayer::new(&verifier, &stores.shard, *callers);
             routes.add(extension.name(), added.routes, added.documents, layer).map_err(failed)?;
