@@ -1,5 +1,6 @@
 //! What an extension adds to a node as it starts.
 
+use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -134,6 +135,16 @@ impl Setup {
         export: impl Fn(&mut Connection, Uid) -> Result<T, Error> + Send + Sync + 'static,
     ) {
         self.added.shard_exporters.push(Exporter::new(self.extension, export));
+    }
+
+    /// Like [`Setup::export`], for data that may be too large for memory. `write` writes one JSON value, which
+    /// becomes the member of this `name`.
+    pub fn export_as_stream(
+        &mut self,
+        name: &'static str,
+        write: impl Fn(&mut Connection, Uid, &mut dyn Write) -> Result<(), Error> + Send + Sync + 'static,
+    ) {
+        self.added.shard_exporters.push(Exporter::streaming(self.extension, name, write));
     }
 
     /// Like [`Setup::export`], for what the user has in the commons.

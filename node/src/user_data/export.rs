@@ -21,8 +21,17 @@ pub(crate) type Members = IndexMap<String, Box<RawValue>>;
 #[derive(Clone)]
 pub(crate) struct Exporter {
     extension: &'static str,
-    members: Arc<MembersFn>,
+    form: Form,
 }
+
+#[derive(Clone)]
+enum Form {
+    Members(Arc<MembersFn>),
+    /// One member of this name, which is written a piece at a time.
+    Stream(&'static str, Arc<StreamFn>),
+}
+
+type StreamFn = dyn Fn(&mut Connection, Uid, &mut dyn Write) -> Result<(), Error> + Send + Sync;
 
 type MembersFn = dyn Fn(&mut Connection, Uid) -> Result<Members, Error> + Send + Sync;
 
@@ -36,7 +45,15 @@ impl Exporter {
             serde_json::from_str(&object)
                 .map_err(|_| Error::internal(format!("the export of `{extension}` is no JSON object")))
         };
-        Self { extension, members: Arc::new(members) }
+        Self { extension, form: Form::Members(Arc::new(members)) }
+    }
+
+    pub fn streaming(
+        extension: &'static str,
+        member: &'static str,
+        write: impl Fn(&mut Connection, Uid, &mut dyn Write) -> Result<(), Error> + Send + Sync + 'static,
+    ) -> Self {
+        Self { extension, form: Form::Stream(member, Arc::new(write)) }
     }
 }
 
@@ -46,13 +63,17 @@ pub(crate) struct Export<Out> {
     names: Vec<String>,
 }
 
-/// What `exporters` give.
+/// What those of `exporters` give that do not stream.
 pub(crate) fn members(
     conn: &mut Connection,
     exporters: &[Exporter],
     uid: Uid,
 ) -> Result<Vec<Members>, Error> {
-    exporters.iter().map(|exporter| (exporter.members)(conn, uid)).collect()
+    let members = |exporter: &Exporter| match &exporter.form {
+        Form::Members(members) => Some(members(conn, uid)),
+        Form::Stream(..) => None,
+    };
+    exporters.iter().filter_map(members).collect()
 }
 
 impl<Out: Write> Export<Out> {
@@ -69,6 +90,12 @@ impl<Out: Write> Export<Out> {
         export.begin_member("uid".to_owned())?;
         export.json(&uid)?;
         export.add(members(conn, exporters, uid)?)?;
+        for exporter in exporters {
+            if let Form::Stream(name, write) = &exporter.form {
+                export.begin_member((*name).to_owned())?;
+                write(conn, uid, &mut export.out)?;
+            }
+        }
         let (foreign, mut plain) = (catalog.foreign(conn)?, IndexMap::<&str, Vec<&Table>>::new());
         for entry in catalog.own.iter().chain(&foreign) {
             if exporters.iter().all(|exporter| exporter.extension != entry.extension) {
