@@ -169,6 +169,7 @@ diesel::table! {
 }
 
 diesel::allow_tables_to_appear_in_same_query!(
+    outbox,
     services,
     nodes,
     users,

@@ -53,7 +53,7 @@ pub use gate::{Lookup, Residence, Select, residences};
 pub use node::Node;
 pub use options::NodeOptions;
 pub use server::OpenError;
-pub use user_data::{Changes, UserTable};
+pub use user_data::{Changes, Notice, UserTable};
 #[doc(hidden)]
 pub use {
     apps::Quotas,

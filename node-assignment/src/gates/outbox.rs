@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::outbox;
+use eyrie_migrations::directory::{accounts, outbox};
 use eyrie_shared::db::{Cached, Connection, ExecuteCached, Sql, SqlValue};
 use eyrie_shared::gate::{GateCall, Handout, Reason, Step};
 use eyrie_shared::{Outage, Tasks, Uid, lock};
@@ -48,14 +48,32 @@ struct PendingCall {
     move_number: i64,
     #[diesel(deserialize_as = i32)]
     step: Step,
-    _refusals: i32,
-    _created_at: i64,
+    /// The account's epoch and whether it is blocked, as they are now.
+    account: Option<(i64, bool)>,
+}
+
+/// The query for [`PendingCall`]s, whose type is too long to write.
+macro_rules! pending_calls {
+    () => {
+        outbox::table.left_join(accounts::table.on(accounts::uid.eq(outbox::uid))).select((
+            outbox::id,
+            outbox::url,
+            outbox::uid,
+            outbox::epoch,
+            outbox::reason,
+            outbox::move_number,
+            outbox::step,
+            (accounts::epoch, accounts::blocked).nullable(),
+        ))
+    };
 }
 
 impl PendingCall {
     fn call(&self) -> GateCall {
         let Self { uid, epoch, reason, move_number, step, .. } = *self;
-        GateCall { uid, epoch, reason, move_number, step, data: None }
+        // If the epoch has risen since, a later call tells.
+        let blocked = self.account.filter(|(current, _)| *current == epoch).map(|(_, blocked)| blocked);
+        GateCall { uid, epoch, reason, move_number, step, data: None, blocked }
     }
 }
 
@@ -84,7 +102,7 @@ impl Gates {
     /// Like [`Gates::deliver`] for several users, and only to `node` if one is given.
     pub(crate) async fn deliver_to(&self, uids: Vec<Uid>, node: Option<&str>) -> Vec<DirectoryError> {
         let read = move |conn: &mut Connection| {
-            let theirs = outbox::table.filter(outbox::uid.eq_any(&uids)).order(outbox::id);
+            let theirs = pending_calls!().filter(outbox::uid.eq_any(&uids)).order(outbox::id);
             Ok(eyrie_shared::on_backend!(conn, Cached::for_list(uids.len(), theirs).load(conn))?)
         };
         let mut calls: Vec<PendingCall> = match self.store.read(read).await {
@@ -177,7 +195,7 @@ impl Gates {
     pub(crate) async fn deliver_batch(&self, url: &str) -> Result<usize, DirectoryError> {
         let url = url.to_owned();
         let next = move |conn: &mut Connection| {
-            let waiting = outbox::table.filter(outbox::url.eq(&url)).order((outbox::refusals, outbox::id));
+            let waiting = pending_calls!().filter(outbox::url.eq(&url)).order((outbox::refusals, outbox::id));
             Ok(waiting.limit(BATCH).load::<PendingCall>(conn)?)
         };
         let calls = self.store.read(next).await?;

@@ -190,7 +190,7 @@ impl Account {
     /// A call that carries the account's epoch and move number as they are now.
     pub fn gate_call(&self, step: Step) -> GateCall {
         let Self { uid, epoch, reason, move_number, .. } = *self;
-        GateCall { uid, epoch, reason, move_number, step, data: None }
+        GateCall { uid, epoch, reason, move_number, step, data: None, blocked: None }
     }
 
     /// Puts such a call into the outbox.

@@ -117,11 +117,13 @@ Ok(revoke_all(conn, &rows, now)?)
         self.change_user(uid, move |conn, record, now| {
             for row in record.with_others(conn)? {
                 match (row.has_gate(), row.account.clone()) {
-                    (true, _) if blocked => Account { blocked, ..row.settle(conn, now)? }.raise_epoch(
-                        conn,
-                        Reason::Revoked,
-                        now,
-                    )?,
+                    (true, account) if blocked || account.as_ref().is_some_and(|account| account.blocked) => {
+                        Account { blocked, ..row.settle(conn, now)? }.raise_epoch(
+                            conn,
+                            Reason::Revoked,
+                            now,
+                        )?
+                    }
                     (true, _) => Account { blocked, ..row.settle(conn, now)? }.save(conn)?,
                     (false, Some(account)) => Account { blocked, ..account }.save(conn)?,
                     (false, None) => Account { uid: row.uid, blocked, ..Account::default() }.insert(conn)?,

@@ -16,6 +16,7 @@ use serde_json::Value;
 use super::{Background, Batch, Context};
 use crate::error::Error;
 use crate::stores::Stores;
+use crate::user_data::Notice;
 use crate::user_data::export::Exporter;
 
 /// Given to [`Extension::start`](crate::Extension::start).
@@ -50,6 +51,7 @@ pub(crate) struct Registrations {
     pub commons_erasers: Vec<Arc<UserChange>>,
     pub move_preparers: Vec<Arc<UserChange>>,
     pub restorers: Vec<Arc<UserChange>>,
+    pub notice_handlers: Vec<Box<NoticeHandler>>,
     pub gauges: Vec<Arc<Gauge>>,
     pub listeners: Vec<Box<Listener>>,
 }
@@ -61,6 +63,7 @@ pub(crate) struct Job {
 }
 
 type UserChange = dyn Fn(&mut Connection, Uid) -> Result<(), Error> + Send + Sync;
+type NoticeHandler = dyn Fn(&mut Connection, Notice, &[Uid]) -> Result<(), Error> + Send + Sync;
 type Gauge = dyn Fn(&mut Connection, Uid) -> Result<u64, Error> + Send + Sync;
 type Listener = dyn Fn(Event) -> BoxFuture<'static, Result<(), Error>> + Send + Sync;
 
@@ -182,6 +185,15 @@ impl Setup {
         change: impl Fn(&mut Connection, Uid) -> Result<(), Error> + Send + Sync + 'static,
     ) {
         self.added.restorers.push(Arc::new(change));
+    }
+
+    /// Changes some users' rows in the transaction in which their gates learn a [`Notice`]. Use it to
+    /// take what others see of a blocked user out of view. One notice may come many times.
+    pub fn on_notice(
+        &mut self,
+        change: impl Fn(&mut Connection, Notice, &[Uid]) -> Result<(), Error> + Send + Sync + 'static,
+    ) {
+        self.added.notice_handlers.push(Box::new(change));
     }
 
     /// Tells the operator how many bytes a user stores. It is asked for many users at once, so keep a

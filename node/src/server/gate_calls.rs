@@ -50,7 +50,10 @@ impl Server {
             let prepare = |conn: &mut Connection, uid| {
                 own.hooks.move_preparers.iter().try_for_each(|prepare| prepare(conn, uid))
             };
-            calls::apply(conn, catalog, &all, prepare)
+            let notify = |conn: &mut Connection, notice, uids: &[Uid]| {
+                own.hooks.notice_handlers.iter().try_for_each(|handle| handle(conn, notice, uids))
+            };
+            calls::apply(conn, catalog, &all, prepare, notify)
         };
         self.write_on_clean_slate(key, apply).await
     }

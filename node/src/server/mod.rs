@@ -131,6 +131,7 @@ impl Server {
             hooks.commons_erasers.extend(added.commons_erasers);
             hooks.move_preparers.extend(added.move_preparers);
             hooks.restorers.extend(added.restorers);
+            hooks.notice_handlers.extend(added.notice_handlers);
             hooks.gauges.extend(added.gauges);
             hooks.listeners.extend(added.listeners);
         }

@@ -13,6 +13,18 @@ use crate::error::Error;
 use crate::gate;
 use crate::gate::steps::{self, DataChange};
 
+/// What one of the directory's calls says about a user, for [`Setup::on_notice`](crate::Setup::on_notice).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Notice {
+    /// The operator has blocked their account. It is told again after a move.
+    Blocked,
+    /// Their account is not blocked. Most of these come for users who never were.
+    NotBlocked,
+    /// They have left their rows behind here, or have come to live with their rows here.
+    ResidenceChanged,
+}
+
 /// What one call does.
 struct Effect<'a> {
     before: GateView,
@@ -21,6 +33,7 @@ struct Effect<'a> {
     copy: Option<&'a CopyState>,
     drops: bool,
     loads: Option<&'a RawValue>,
+    blocked: Option<bool>,
 }
 
 impl<'a> Effect<'a> {
@@ -31,7 +44,16 @@ impl<'a> Effect<'a> {
         let brings_rows = |data: &&RawValue| !(before.state == State::Gone && data.get() == "{}");
         let loads = call.data.as_deref().filter(|_| change == DataChange::Load).filter(brings_rows);
         let copy = copies.iter().find(|copy| copy.uid == call.uid);
-        Ok(Self { before, after, had_gate: found.is_some(), copy, drops: change == DataChange::Drop, loads })
+        let blocked = call.blocked.filter(|_| call.epoch >= before.epoch);
+        Ok(Self {
+            before,
+            after,
+            had_gate: found.is_some(),
+            copy,
+            drops: change == DataChange::Drop,
+            loads,
+            blocked,
+        })
     }
 
     fn takes_step(&self) -> bool {
@@ -63,6 +85,7 @@ pub(crate) fn apply(
     catalog: &Catalog,
     calls: &[GateCall],
     prepare_move: impl Fn(&mut Connection, Uid) -> Result<(), Error>,
+    notify: impl Fn(&mut Connection, Notice, &[Uid]) -> Result<(), Error>,
 ) -> Result<Attempt<Vec<GateView>>, Error> {
     let uids: Vec<Uid> = calls.iter().map(|call| call.uid).collect();
     let (found, copies) = (gate::lock_many(conn, &uids)?, copies::find_many(conn, &uids)?);
@@ -96,12 +119,21 @@ pub(crate) fn apply(
     }
     let loads: Vec<_> = effects.iter().filter_map(|effect| Some((effect.after.uid, effect.loads?))).collect();
     transfer::load(conn, catalog, &loads)?;
-    for Effect { before, after, .. } in effects.iter().filter(|effect| effect.loads.is_none()) {
+    for Effect { before, after, drops, .. } in effects.iter().filter(|effect| effect.loads.is_none()) {
         let was_gone = before.state == State::Gone;
         // Rows that are dropped later must leave the rankings now.
         let rows_stay = !dropped_at_once.contains(&after.uid);
         if rows_stay && was_gone != (after.state == State::Gone) {
             catalog.moving().try_for_each(|table| table.set_resident(conn, after.uid, was_gone))?;
+            if !drops {
+                notify(conn, Notice::ResidenceChanged, &[after.uid])?;
+            }
+        }
+    }
+    for (notice, blocked) in [(Notice::Blocked, true), (Notice::NotBlocked, false)] {
+        let uids = those(&|effect| effect.blocked == Some(blocked) && effect.after.state != State::Gone);
+        if !uids.is_empty() {
+            notify(conn, notice, &uids)?;
         }
     }
     let fenced = those(&|effect| effect.takes_step() && effect.after.step == Step::Fence);

@@ -15,6 +15,7 @@ mod transfer;
 use axum::http::StatusCode;
 use eyrie_shared::Uid;
 
+pub use calls::Notice;
 pub(crate) use catalog::{Catalog, CatalogError, Declaration, REMOVALS};
 pub use changes::Changes;
 pub use table::UserTable;

@@ -119,6 +119,9 @@ pub struct GateCall {
     /// With [`Step::Load`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub data: Option<Box<RawValue>>,
+    /// Whether the account is blocked at this epoch, if the call tells. Blocking and unblocking both raise the epoch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocked: Option<bool>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
