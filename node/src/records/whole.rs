@@ -2,9 +2,10 @@
 
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Binary, Nullable, Text};
-use eyrie_shared::db::{Sql, SqlValue};
+use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
+use super::writes::{Stored, insert};
 use super::{RECORDS_TABLE, Store, chunk_length, chunks};
 use crate::{Changes, Connection};
 
@@ -18,6 +19,13 @@ pub(crate) struct WholeRecord {
     pub payload: Vec<u8>,
 }
 
+impl WholeRecord {
+    fn parts(&self) -> (&str, Stored, &[u8]) {
+        let Self { version, sort_index, expires_at, .. } = *self;
+        (&self.id, Stored { version, sort_index, expires_at, size: self.payload.len() as i64 }, &self.payload)
+    }
+}
+
 impl Store {
     /// Adds records that the bucket does not hold yet, and gives the bucket this version.
     pub fn insert_whole(
@@ -29,22 +37,7 @@ impl Store {
     ) -> QueryResult<()> {
         let (uid, number) = (self.uid, self.open_bucket(conn, bucket)?);
         for chunk in chunks(records, |record| record.payload.len()) {
-            let rows = chunk.iter().map(|record| -> [SqlValue; 8] {
-                let WholeRecord { id, version, sort_index, expires_at, payload } = record;
-                let size = payload.len() as i64;
-                [
-                    uid.into(),
-                    number.into(),
-                    id.as_str().into(),
-                    (*version).into(),
-                    (*sort_index).into(),
-                    (*expires_at).into(),
-                    size.into(),
-                    Some(&payload[..]).into(),
-                ]
-            });
-            let insert = "INSERT INTO eyrie_records (uid, bucket, id, version, sort_index, expires_at, size, payload) VALUES ";
-            Sql::new(insert).push_rows(rows).execute(conn)?;
+            insert(conn, uid, number, &chunk.iter().map(WholeRecord::parts).collect::<Vec<_>>())?;
         }
         Changes::of(conn, uid)?.note(
             conn,

@@ -32,9 +32,9 @@ pub(crate) struct Moment {
 /// A stored record, without its payload.
 #[derive(Clone, Copy, Queryable)]
 pub(super) struct Stored {
-    version: i64,
-    sort_index: Option<i64>,
-    expires_at: Option<i64>,
+    pub version: i64,
+    pub sort_index: Option<i64>,
+    pub expires_at: Option<i64>,
     pub size: i64,
 }
 
@@ -45,6 +45,16 @@ impl Change {
 }
 
 impl Stored {
+    fn values(self, payload: Option<&[u8]>) -> [SqlValue<'_>; 5] {
+        [
+            self.version.into(),
+            self.sort_index.into(),
+            self.expires_at.into(),
+            self.size.into(),
+            payload.into(),
+        ]
+    }
+
     pub fn is_live(&self, now: i64) -> bool {
         self.expires_at.is_none_or(|expiry| expiry > now)
     }
@@ -88,26 +98,21 @@ impl Store {
                 let payload = change.payload.as_deref().or(live.is_none().then_some(&[]));
                 (records, bytes) =
                     (records + i64::from(old.is_none()), bytes + new.size - old.map_or(0, |old| old.size));
-                let key = [uid.into(), number.into(), SqlValue::from(&*change.id)];
-                let values = [
-                    new.version.into(),
-                    new.sort_index.into(),
-                    new.expires_at.into(),
-                    new.size.into(),
-                    payload.into(),
-                ];
                 if old.is_none() {
-                    new_rows.push(key.into_iter().chain(values));
+                    new_rows.push((&*change.id, new, payload.unwrap_or_default()));
                     continue;
                 }
                 let update = "UPDATE eyrie_records SET version = ?, sort_index = ?, expires_at = ?, size = ?, \
                     payload = COALESCE(?, payload) WHERE uid = ? AND bucket = ? AND id = ?";
-                values.into_iter().chain(key).fold(Sql::new(update), Sql::bind).execute(conn)?;
+                new.values(payload)
+                    .into_iter()
+                    .fold(Sql::new(update), Sql::bind)
+                    .bind(uid)
+                    .bind(number)
+                    .bind(&*change.id)
+                    .execute(conn)?;
             }
-            if !new_rows.is_empty() {
-                let insert = "INSERT INTO eyrie_records (uid, bucket, id, version, sort_index, expires_at, size, payload) VALUES ";
-                Sql::new(insert).push_rows(new_rows).execute(conn)?;
-            }
+            insert(conn, uid, number, &new_rows)?;
         }
         Changes::of(conn, uid)?.note(
             conn,
@@ -145,6 +150,24 @@ fn merged(live: Option<&Stored>, change: &Change, at: Moment) -> Stored {
             .or(live.and_then(|live| live.expires_at)),
         size: live.filter(|_| change.payload.is_none()).map_or(change.size() as i64, |live| live.size),
     }
+}
+
+/// Inserts records by their ids, and leaves their bucket's totals to the caller.
+pub(super) fn insert(
+    conn: &mut Connection,
+    uid: Uid,
+    bucket: i64,
+    records: &[(&str, Stored, &[u8])],
+) -> QueryResult<()> {
+    if records.is_empty() {
+        return Ok(());
+    }
+    let rows = records.iter().map(|&(id, stored, payload)| {
+        [uid.into(), bucket.into(), id.into()].into_iter().chain(stored.values(Some(payload)))
+    });
+    let insert =
+        "INSERT INTO eyrie_records (uid, bucket, id, version, sort_index, expires_at, size, payload) VALUES ";
+    Sql::new(insert).push_rows(rows).execute(conn).map(drop)
 }
 
 /// Expired records too.
