@@ -165,6 +165,14 @@ impl Context {
         self.stores().shard.read(queries).await
     }
 
+    /// Like [`Context::read_shard`], for longer queries. They run on another thread, and see the shard at one moment.
+    pub async fn scan_shard<T: Send + 'static>(
+        &self,
+        queries: impl Fn(&mut Connection) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.stores().shard.snapshot(queries).await
+    }
+
     /// Runs queries on the commons, the database that all nodes share. They see it at one moment.
     pub async fn read_commons<T: Send + 'static>(
         &self,
