@@ -39,6 +39,9 @@ pub(super) struct Stored {
 }
 
 impl Change {
+    /// The lifetime of a record that is no longer to expire.
+    pub const FOREVER: i64 = i64::MAX;
+
     pub fn size(&self) -> usize {
         self.payload.as_ref().map_or(0, Vec::len)
     }
@@ -69,11 +72,21 @@ impl Store {
         id: &str,
         now: i64,
     ) -> QueryResult<Option<i64>> {
-        let Some(bucket) = self.bucket(bucket) else { return Ok(None) };
-        Ok(find(conn, self.uid, bucket.number, [id])?
-            .into_values()
-            .find(|stored| stored.is_live(now))
-            .map(|stored| stored.version))
+        Ok(self.record_versions(conn, bucket, [id], now)?.remove(id))
+    }
+
+    /// The versions of those of the records that are there and have not expired.
+    pub fn record_versions<'a>(
+        &self,
+        conn: &mut Connection,
+        bucket: &str,
+        ids: impl IntoIterator<Item = &'a str>,
+        now: i64,
+    ) -> QueryResult<HashMap<String, i64>> {
+        let Some(bucket) = self.bucket(bucket) else { return Ok(HashMap::new()) };
+        let live =
+            find(conn, self.uid, bucket.number, ids)?.into_iter().filter(|(_, stored)| stored.is_live(now));
+        Ok(live.map(|(id, stored)| (id, stored.version)).collect())
     }
 
     /// Merges `changes`, whose ids must differ, into a bucket. The bucket takes the version even if there are none.
@@ -144,10 +157,11 @@ fn merged(live: Option<&Stored>, change: &Change, at: Moment) -> Stored {
     Stored {
         version: live.filter(|_| !is_visible).map_or(at.version, |live| live.version),
         sort_index: change.sort_index.or(live.and_then(|live| live.sort_index)),
-        expires_at: change
-            .lifetime
-            .map(|lifetime| at.now + lifetime)
-            .or(live.and_then(|live| live.expires_at)),
+        expires_at: match change.lifetime {
+            None => live.and_then(|live| live.expires_at),
+            Some(Change::FOREVER) => None,
+            Some(lifetime) => Some(at.now + lifetime),
+        },
         size: live.filter(|_| change.payload.is_none()).map_or(change.size() as i64, |live| live.size),
     }
 }
