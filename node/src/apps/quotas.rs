@@ -15,8 +15,19 @@ pub struct Quotas {
     pub devices: usize,
     pub collections: usize,
     pub subscriptions: usize,
-    /// Each user's remembered `Idempotency-Key`s, for increments and apart from them for counts. The oldest go first.
+    /// Each user's remembered `Idempotency-Key`s, for each kind of request apart. The oldest go first.
     pub idempotency_keys: NonZeroU16,
+    /// Records for each user. As many deletions are remembered.
+    pub records: u32,
+    /// The size of all of a user's records.
+    pub record_bytes: u64,
+    /// The size of one.
+    pub largest_record: usize,
+    pub buckets: usize,
+    /// Writes in one `POST /records`.
+    pub record_writes: u16,
+    /// A user's requests that may wait for a change at once, on each replica.
+    pub waits: usize,
 }
 
 impl Default for Quotas {
@@ -28,6 +39,12 @@ impl Default for Quotas {
             collections: 1000,
             subscriptions: 1000,
             idempotency_keys: nonzero!(1000),
+            records: 100_000,
+            record_bytes: 100 << 20,
+            largest_record: 1 << 20,
+            buckets: 1000,
+            record_writes: 1000,
+            waits: 100,
         }
     }
 }

@@ -1,0 +1,106 @@
+//! Each user's latest version, and how far back all of their changes are known.
+
+use std::collections::HashMap;
+
+use axum::http::StatusCode;
+use diesel::prelude::*;
+use eyrie_shared::db::ExecuteCached;
+use eyrie_shared::on_backend;
+
+use crate::{Connection, Error, Location, Uid};
+
+pub(super) const TABLE: &str = "eyrie_record_histories";
+const USERS_IN_A_STATEMENT: usize = 500;
+
+diesel::table! {
+    #[sql_name = "eyrie_record_histories"]
+    histories (uid) {
+        uid -> BigInt,
+        version -> BigInt,
+        first_version -> BigInt,
+        horizon -> BigInt,
+        deletions -> BigInt,
+    }
+}
+
+/// All zeros for a user who has written nothing.
+#[derive(Clone, Copy, Default, PartialEq, Queryable, Selectable, Insertable, AsChangeset)]
+#[diesel(table_name = histories, treat_none_as_default_value = false)]
+pub(super) struct History {
+    pub version: i64,
+    /// A version from before it belongs to data that was erased, or left behind on another node.
+    first_version: i64,
+    /// Deletions up to this version may have been forgotten.
+    pub horizon: i64,
+    /// How many are remembered.
+    pub deletions: i64,
+}
+
+impl History {
+    pub fn load(conn: &mut Connection, uid: Uid) -> QueryResult<Self> {
+        let own = histories::table.find(uid).select((
+            histories::version,
+            histories::first_version,
+            histories::horizon,
+            histories::deletions,
+        ));
+        Ok(on_backend!(conn, own.get_result(conn)).optional()?.unwrap_or_default())
+    }
+
+    /// The latest versions of those of `uids` who have written something.
+    pub fn versions(conn: &mut Connection, uids: &[Uid]) -> QueryResult<HashMap<Uid, i64>> {
+        let mut versions = HashMap::new();
+        for some in uids.chunks(USERS_IN_A_STATEMENT) {
+            let theirs = histories::table
+                .filter(histories::uid.eq_any(some))
+                .select((histories::uid, histories::version));
+            versions.extend(on_backend!(conn, theirs.load::<(Uid, i64)>(conn))?);
+        }
+        Ok(versions)
+    }
+
+    /// Versions keep up with the clock, in microseconds. So they still rise after the user's rows
+    /// were erased, left behind, or restored from a backup.
+    pub fn next_version(&self, now: i64) -> i64 {
+        (self.version + 1).max(now.saturating_mul(1000).min(1 << 52))
+    }
+
+    /// Saves it in the place of `before`.
+    pub fn save(self, conn: &mut Connection, uid: Uid, before: Self) -> QueryResult<()> {
+        if before.version == 0 {
+            let first = Self { first_version: self.version, ..self };
+            diesel::insert_into(histories::table)
+                .values((histories::uid.eq(uid), first))
+                .execute_cached(conn)?;
+        } else if self != before {
+            diesel::update(histories::table.find(uid)).set(self).execute_cached(conn)?;
+        }
+        Ok(())
+    }
+
+    /// Makes each device list afresh, since it may have seen writes that a restore has undone.
+    pub fn break_off(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<()> {
+        let before = Self::load(conn, uid)?;
+        if before.version == 0 {
+            return Ok(());
+        }
+        let version = before.next_version(now);
+        Self { version, horizon: version, ..before }.save(conn, uid, before)
+    }
+
+    /// Whether every change after `version` is known.
+    pub fn reaches_back_to(&self, version: i64) -> bool {
+        (self.horizon..=self.version).contains(&version)
+            && (version == 0 || version >= self.first_version - 1)
+    }
+
+    pub fn check_since(&self, since: i64) -> Result<(), Error> {
+        if self.reaches_back_to(since) {
+            return Ok(());
+        }
+        let why = format!(
+            "the changes since version {since} are no longer all known; list afresh, without `since`"
+        );
+        Err(Error::new(StatusCode::GONE, "history-gone", why).at(Location::Url, "since"))
+    }
+}

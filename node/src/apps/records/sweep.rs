@@ -1,0 +1,53 @@
+//! Turning expired records into deletions, and forgetting old deletions.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+
+use super::deletions::{self, Forget};
+use super::{App, Edit};
+use crate::records::Store;
+use crate::{Background, Connection, Error, Uid};
+
+/// Few enough to leave room in the writer's queue.
+const USERS_AT_ONCE: usize = 64;
+
+pub(super) async fn run(app: Arc<App>, node: Background) -> Result<(), Error> {
+    let now = node.now();
+    let oldest_kept = now - deletions::KEPT_MS;
+    let expire = |conn: &mut Connection, edit: &mut Edit| Ok(edit.expire_some(conn)?);
+    let forget = move |conn: &mut Connection, edit: &mut Edit| {
+        let count = edit.history.deletions;
+        deletions::forget(conn, edit.store.uid(), &mut edit.history, Forget::Before(oldest_kept))?;
+        Ok(edit.history.deletions < count)
+    };
+    loop {
+        let due = move |conn: &mut Connection| {
+            Ok((Store::users_with_expired(conn, now)?, deletions::users_with_older(conn, oldest_kept)?))
+        };
+        let (expiring, forgetting) = node.scan_shard(due).await?;
+        if !(edit_each(&app, &node, &expiring, expire).await?
+            | edit_each(&app, &node, &forgetting, forget).await?)
+        {
+            return Ok(());
+        }
+    }
+}
+
+/// Tells whether `change` got anywhere for any of the users.
+async fn edit_each(
+    app: &App,
+    node: &Background,
+    uids: &[Uid],
+    change: impl Fn(&mut Connection, &mut Edit) -> Result<bool, Error> + Copy + Send + 'static,
+) -> Result<bool, Error> {
+    let (mut progressed, now, quotas) = (false, node.now(), app.quotas);
+    for some in uids.chunks(USERS_AT_ONCE) {
+        let edits = some
+            .iter()
+            .map(|&uid| node.write_user(uid, move |conn| Edit::run(conn, uid, now, quotas, change)));
+        progressed |= try_join_all(edits).await?.contains(&Some(true));
+        some.iter().for_each(|uid| app.waiters.wake(*uid));
+    }
+    Ok(progressed)
+}
