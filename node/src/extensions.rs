@@ -10,7 +10,7 @@ use eyrie_shared::db::Database;
 use eyrie_shared::settings::SettingsError;
 
 use crate::apps::sync::SyncStorage;
-use crate::apps::{Collections, Devices, Game, Preferences, PushWebhook, Quotas};
+use crate::apps::{Collections, Devices, Game, Preferences, PushWebhook, Quotas, RecordsApi};
 use crate::auth::Callers;
 use crate::extension::{self, Extension};
 use crate::records::Records;
@@ -21,9 +21,6 @@ use crate::user_data::REMOVALS;
 /// Members of the export, and names that are kept for Eyrie's own apps.
 const RESERVED_NAMES: [&str; 7] =
     ["eyrie", "uid", "installations", "subscriptions", "records", "leaderboards", "sync"];
-
-/// First segments of paths that are kept for Eyrie's own apps, so that adding one stops no outsider's node.
-pub(crate) const RESERVED_PATHS: [&str; 2] = ["records", "leaderboards"];
 
 /// The extensions that a binary adds to the built-in ones of `app-1.0`.
 #[derive(Clone, Default)]
@@ -136,7 +133,7 @@ pub fn user_tables() -> Vec<String> {
 
 /// A binary's own extensions are for `app-1.0`, so a `sync-1.5` node runs only these.
 pub(crate) fn of_sync_node(storage: SyncStorage) -> Vec<Mounted> {
-    vec![(Arc::new(Records), Callers::Users), (Arc::new(storage), Callers::Users)]
+    vec![(Arc::new(Records { sweeps_expired: true }), Callers::Users), (Arc::new(storage), Callers::Users)]
 }
 
 fn built_in(quotas: Quotas, webhook: Option<PushWebhook>) -> Vec<Mounted> {
@@ -145,5 +142,7 @@ fn built_in(quotas: Quotas, webhook: Option<PushWebhook>) -> Vec<Mounted> {
         (Arc::new(Preferences { quotas }), Callers::Users),
         (Arc::new(Devices { quotas }), Callers::UsersWithNineCards),
         (Arc::new(Collections { quotas, webhook }), Callers::UsersWithNineCards),
+        (Arc::new(Records { sweeps_expired: false }), Callers::Users),
+        (Arc::new(RecordsApi { quotas }), Callers::Users),
     ]
 }

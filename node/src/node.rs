@@ -15,7 +15,7 @@ use serde_json::{Map, json};
 use crate::apps::Quotas;
 use crate::apps::sync::{Site, SyncSettings, SyncStorage};
 use crate::auth::{AuthSettings, Callers, HawkLayer};
-use crate::extensions::{Extensions, RESERVED_PATHS, of_sync_node};
+use crate::extensions::{Extensions, of_sync_node};
 use crate::options::NodeOptions;
 use crate::server::{Mounted, OpenError, Server, ServerParts, StartError};
 use crate::settings::NodeSettings;
@@ -184,7 +184,7 @@ impl NodeParts {
             clock: self.clock.clone(),
             tasks: self.tasks.clone(),
             extensions,
-            reserved_paths: &RESERVED_PATHS,
+
             refusals: self.refusals.clone(),
         }
     }

@@ -257,7 +257,7 @@ async fn a_faulty_extension_stops_the_start_and_the_message_names_the_fault() {
         name: "game" => "a name that is taken",
         name: "My Things" => "1 to 32 characters",
         path: "/game/things" => "below /game belong to `game`",
-        path: "/records/things" => "below /records belong to `records`",
+        path: "/records/things" => "below /records belong to `records-api`",
         path: "/{anything}" => "a fixed segment",
         migrations: &[] => "no migration creates it",
         migrations: &["CREATE TABEL things"] => "migration 1 of the extension `things` failed",

@@ -33,6 +33,10 @@ impl Conditions {
         Self { subject, if_match: joined(header::IF_MATCH), if_none_match: joined(header::IF_NONE_MATCH) }
     }
 
+    pub fn are_given(&self) -> bool {
+        self.if_match.is_some() || self.if_none_match.is_some()
+    }
+
     /// `etag` is the subject's current one, if it exists.
     pub fn check_write(&self, etag: Option<&str>) -> Result<(), Error> {
         if self.is_fresh(etag)? { Err(self.not_met("If-None-Match")) } else { Ok(()) }

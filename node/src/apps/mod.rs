@@ -9,8 +9,10 @@ mod devices;
 mod game;
 mod idempotency;
 mod merge_patch;
+mod parameters;
 mod preferences;
 mod quotas;
+mod records;
 pub(crate) mod sync;
 
 use std::collections::BTreeMap;
@@ -23,6 +25,7 @@ pub(crate) use devices::Devices;
 pub(crate) use game::Game;
 pub(crate) use preferences::Preferences;
 pub use quotas::Quotas;
+pub(crate) use records::RecordsApi;
 
 use crate::Setup;
 

@@ -5,6 +5,7 @@
 //! transactions.
 
 mod chunks;
+mod keys;
 mod listing;
 mod schema;
 mod store;
@@ -26,7 +27,10 @@ const RECORDS_TABLE: &str = "eyrie_records";
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
 /// The engine's tables and background work.
-pub(crate) struct Records;
+pub(crate) struct Records {
+    /// Whether the engine deletes expired records. If not, the app does, and can tell devices of it.
+    pub sweeps_expired: bool,
+}
 
 impl Extension for Records {
     fn name(&self) -> &'static str {
@@ -44,8 +48,11 @@ impl Extension for Records {
 
     fn start(&self, setup: &mut Setup) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         setup.measure(|conn, uid| Ok(Store::load(conn, uid)?.bytes().unsigned_abs()));
-        setup.repeat("sweeping records", SWEEP_PAUSE, |node| async move {
-            while sweep::some_expired(&node).await? | sweep::some_dropped(&node).await? {}
+        // The app shows the records in an export.
+        setup.export(|_, _| Ok(serde_json::Map::new()));
+        let sweeps_expired = self.sweeps_expired;
+        setup.repeat("sweeping records", SWEEP_PAUSE, move |node| async move {
+            while (sweeps_expired && sweep::some_expired(&node).await?) | sweep::some_dropped(&node).await? {}
             Ok(())
         });
         Ok(())

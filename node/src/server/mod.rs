@@ -45,8 +45,6 @@ pub(crate) struct ServerParts {
     pub tasks: Tasks,
     pub refusals: Refusals,
     pub extensions: Vec<Mounted>,
-    /// Names that are kept for extensions to come, and with them the paths that start so.
-    pub reserved_paths: &'static [&'static str],
 }
 
 pub(crate) struct Server {
@@ -102,7 +100,6 @@ impl Server {
             clock,
             tasks,
             extensions,
-            reserved_paths,
             refusals,
         } = parts;
         let started = clock.seconds();
@@ -118,7 +115,7 @@ impl Server {
                 .await?;
 
         let (mut routes, mut hooks, mut jobs) =
-            (Routes::new(auth.service, reserved_paths), Registrations::default(), Vec::new());
+            (Routes::new(auth.service), Registrations::default(), Vec::new());
         for (extension, callers) in &extensions {
             let failed = |why: String| StartError::Extension(extension.name(), why);
             let added = Registrations::of(&**extension, &stores, limits, &clock, &tasks)

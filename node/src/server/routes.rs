@@ -23,16 +23,13 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    /// Each of `reserved` is a first segment that only the extension of that name may serve.
-    pub(super) fn new(service: Service, reserved: &[&'static str]) -> Self {
+    pub(super) fn new(service: Service) -> Self {
         let own: &[&str] = if service == Service::App { &["", "export"] } else { &[] };
-        let owners =
-            reserved.iter().map(|name| (*name, *name)).chain(own.iter().map(|segment| (*segment, "eyrie")));
         Self {
             service,
             router: Router::new(),
             document: Document::default(),
-            owners: owners.map(|(segment, owner)| (segment.to_owned(), owner)).collect(),
+            owners: own.iter().map(|segment| ((*segment).to_owned(), "eyrie")).collect(),
         }
     }
 

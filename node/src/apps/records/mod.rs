@@ -1,0 +1,122 @@
+//! The records API: JSON objects in named buckets, which sync between a user's devices.
+//!
+//! The records engine stores them. This app adds what `since` needs beyond that: it remembers
+//! deletions, and lets a request wait for the next change.
+
+mod batch;
+mod deletions;
+mod edit;
+mod history;
+mod listing;
+mod one_record;
+mod page;
+mod reply;
+mod sweep;
+mod waiters;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use utoipa_axum::routes;
+
+use edit::Edit;
+use history::History;
+use waiters::Waiters;
+
+use super::idempotency::Answers;
+use super::{Quotas, Started, describe_export, mount};
+use crate::{Connection, Context, Error, Extension, Location, Migration, Setup, User, UserTable};
+
+const REQUESTS_TABLE: &str = "eyrie_record_requests";
+const MAX_NAME_BYTES: usize = 128;
+const SWEEP_PAUSE: Duration = Duration::from_secs(10);
+
+pub(crate) struct RecordsApi {
+    pub quotas: Quotas,
+}
+
+/// The records API on one node.
+struct App {
+    node: Context,
+    quotas: Quotas,
+    answers: Answers,
+    waiters: Waiters,
+}
+
+impl Extension for RecordsApi {
+    fn name(&self) -> &'static str {
+        // No outside extension can have a name with a hyphen.
+        "records-api"
+    }
+
+    fn migrations(&self) -> Vec<Migration> {
+        vec![Migration::shard().sqlite(include_str!("0001.sqlite.sql")).mysql(include_str!("0001.mysql.sql"))]
+    }
+
+    fn tables(&self) -> Vec<UserTable> {
+        vec![
+            UserTable::new(history::TABLE),
+            UserTable::new(deletions::TABLE).copied_ahead(),
+            UserTable::new(REQUESTS_TABLE),
+        ]
+    }
+
+    fn start(&self, setup: &mut Setup) -> Started {
+        let app = Arc::new(App {
+            node: setup.context(),
+            quotas: self.quotas,
+            answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas),
+            waiters: Waiters::new(self.quotas.waits),
+        });
+        let routes = [
+            routes!(listing::list_buckets, batch::write_records),
+            routes!(listing::list_records, batch::delete_bucket),
+            routes!(
+                one_record::read_record,
+                one_record::put_record,
+                one_record::patch_record,
+                one_record::delete_record
+            ),
+        ];
+        mount(setup, &app, routes);
+
+        let node = setup.context();
+        setup.export_as_stream("records", move |conn, uid, out| reply::export(conn, uid, node.now(), out));
+        describe_export::<reply::Export>(setup);
+        let node = setup.context();
+        setup.after_restore(move |conn, uid| Ok(History::break_off(conn, uid, node.now())?));
+
+        let polled = Arc::clone(&app);
+        setup.repeat("watching for changed records", waiters::POLL_PAUSE, move |node| {
+            let app = Arc::clone(&polled);
+            async move { app.waiters.poll(&node).await }
+        });
+        setup.repeat("expiring records and deletions", SWEEP_PAUSE, move |node| {
+            sweep::run(Arc::clone(&app), node)
+        });
+        Ok(())
+    }
+}
+
+impl App {
+    /// Changes the user's records under one new version, and wakes their waiting requests.
+    async fn edit<T: Send + 'static>(
+        &self,
+        user: &User,
+        change: impl Fn(&mut Connection, &mut Edit) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (uid, now, quotas) = (user.id(), self.node.now(), self.quotas);
+        let outcome = self.node.write(user, move |conn| Edit::run(conn, uid, now, quotas, &change)).await?;
+        self.waiters.wake(uid);
+        Ok(outcome)
+    }
+}
+
+/// `field` is `bucket` or `id`.
+fn check_name(field: &'static str, name: &str, location: Location) -> Result<(), Error> {
+    if (1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Ok(());
+    }
+    Err(Error::bad_request(format!("`{field}` must be text of 1 to {MAX_NAME_BYTES} bytes"))
+        .at(location, field))
+}
