@@ -4,18 +4,23 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
+use axum::http::StatusCode;
 use eyrie_migrations::{History, Store};
-use eyrie_shared::Service;
-use eyrie_shared::db::Database;
+use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl};
 use eyrie_shared::settings::SettingsError;
+use eyrie_shared::{Clock, Service};
+use futures_util::FutureExt;
 
+use crate::apps::leaderboards::BoardOperator;
 use crate::apps::sync::SyncStorage;
-use crate::apps::{Collections, Devices, Game, Preferences, PushWebhook, Quotas, RecordsApi};
+use crate::apps::{Collections, Devices, Game, Leaderboards, Preferences, PushWebhook, Quotas, RecordsApi};
 use crate::auth::Callers;
+use crate::error::Error;
 use crate::extension::{self, Extension};
 use crate::records::Records;
 use crate::server::{self, Mounted, OpenError, StartError};
 use crate::settings::NodeSettings;
+use crate::stores::Commons;
 use crate::user_data::REMOVALS;
 
 /// Members of the export, and names that are kept for Eyrie's own apps.
@@ -53,6 +58,28 @@ impl Extensions {
             server::open_catalog(database, self.all(service).iter().map(|extension| &**extension)).await?;
         }
         Ok(applied)
+    }
+
+    /// The operator's hold on the leaderboards in a commons, if the settings name one. That is opened at its first use.
+    pub fn board_operator(
+        &self,
+        url: Option<DatabaseUrl>,
+        settings: DatabaseSettings,
+        clock: Clock,
+    ) -> BoardOperator {
+        let commons = url.map(|url| Arc::new(Commons::new(url, settings, self.histories(Service::App))));
+        let open = move || {
+            let commons = commons.clone();
+            let missing = || {
+                Error::new(
+                    StatusCode::CONFLICT,
+                    "no-commons",
+                    "leaderboards live in the commons; give these settings the nodes' `url` under [commons]",
+                )
+            };
+            async move { Ok(commons.ok_or_else(missing)?.database().await?.clone()) }.boxed()
+        };
+        BoardOperator { commons: Arc::new(open), clock }
     }
 
     /// Refuses names that are malformed or taken, before any is stored.
@@ -144,5 +171,6 @@ fn built_in(quotas: Quotas, webhook: Option<PushWebhook>) -> Vec<Mounted> {
         (Arc::new(Collections { quotas, webhook }), Callers::UsersWithNineCards),
         (Arc::new(Records { sweeps_expired: false }), Callers::Users),
         (Arc::new(RecordsApi { quotas }), Callers::Users),
+        (Arc::new(Leaderboards { quotas }), Callers::Users),
     ]
 }

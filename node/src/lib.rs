@@ -41,6 +41,7 @@ mod options;
 
 mod node;
 
+pub use apps::leaderboards::Score;
 pub use auth::{HawkLayer, HawkService, User};
 /// The version of axum whose types this crate takes and gives.
 pub use axum;
@@ -57,6 +58,7 @@ pub use user_data::{Changes, Notice, UserTable};
 #[doc(hidden)]
 pub use {
     apps::Quotas,
+    apps::leaderboards::{BoardDefinition, BoardInfo, BoardOperator, OperatorEntry, OperatorPage},
     apps::sync::SyncSettings,
     apps::sync::mozilla::{BulkCopy, CopyProgress, CopyReport, Phase, TakeoverStatus},
     auth::check_redis,

@@ -1,7 +1,9 @@
-//! Query parameters that the listings share.
+//! Reading the parameters and fields that several apps have.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use serde::{Deserialize, Deserializer};
 
 use crate::{Error, Location};
 
@@ -48,4 +50,11 @@ pub(super) fn decode_cursor<T>(
 
 pub(super) fn invalid(name: &'static str, rule: &str) -> Error {
     Error::bad_request(format!("`{name}` must be {rule}")).at(Location::Url, name)
+}
+
+/// For a field whose null means something else than its absence.
+pub(super) fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
 }

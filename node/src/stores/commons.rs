@@ -12,12 +12,17 @@ pub(crate) struct Commons {
 }
 
 impl Commons {
+    /// It connects and migrates at its first use.
+    pub fn new(url: DatabaseUrl, settings: DatabaseSettings, extensions: Vec<History>) -> Self {
+        Self { database: Database::new(url, settings), extensions, migrated: OnceCell::new() }
+    }
+
     pub async fn open(
         url: DatabaseUrl,
         settings: DatabaseSettings,
         extensions: Vec<History>,
     ) -> Result<Self, MigrationError> {
-        let commons = Self { database: Database::new(url, settings), extensions, migrated: OnceCell::new() };
+        let commons = Self::new(url, settings, extensions);
         match commons.migrate().await {
             // Each later use tries again, and reports the outage.
             Ok(()) | Err(MigrationError::Database(_)) => Ok(commons),

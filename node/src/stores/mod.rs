@@ -8,7 +8,7 @@ use eyrie_migrations::{History, MigrationError, Store};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::random_hex;
 
-use commons::Commons;
+pub(crate) use commons::Commons;
 
 pub(crate) struct Stores {
     pub shard: Database,

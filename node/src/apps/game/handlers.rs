@@ -5,7 +5,7 @@ use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::HeaderMap;
 use eyrie_shared::wire::ErrorBody;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 use utoipa_axum::router::UtoipaMethodRouter;
@@ -14,6 +14,7 @@ use utoipa_axum::routes;
 use super::App;
 use super::store::{self, Game, Increment, MAX_NUMBER, Saved};
 use crate::apps::idempotency;
+use crate::apps::parameters::present;
 use crate::{Error, Location, User};
 
 const MAX_NAME_CHARACTERS: usize = 64;
@@ -61,10 +62,6 @@ struct Save {
     #[serde(default, deserialize_with = "present")]
     #[schema(value_type = Option<String>)]
     name: Option<Value>,
-}
-
-fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
-    Value::deserialize(deserializer).map(Some)
 }
 
 /// Save a number, and perhaps a name.
