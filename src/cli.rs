@@ -9,7 +9,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use eyrie_node::{Extension, Extensions};
 
 use crate::commands::{
-    apps, backup, call, dev, doctor, import, init, migrate, nodes, recover, serve, sync, users,
+    apps, backup, call, dev, doctor, import, init, leaderboards, migrate, nodes, recover, serve, sync, users,
 };
 use crate::{Settings, logging, output};
 
@@ -47,6 +47,9 @@ enum Command {
     /// Register the applications that use single sign-on
     #[command(subcommand)]
     Apps(apps::Command),
+    /// Define leaderboards, and look at their entries
+    #[command(subcommand)]
+    Leaderboards(leaderboards::Command),
     /// Copy Firefox Sync users from or to Mozilla's storage server
     #[command(subcommand)]
     Sync(sync::Command),
@@ -137,6 +140,7 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         Command::Nodes(command) => nodes::run(command, &settings()?).await,
         Command::Users(command) => users::run(command, &settings()?).await,
         Command::Apps(command) => apps::run(command, &settings()?).await,
+        Command::Leaderboards(command) => leaderboards::run(command, &settings()?).await,
         Command::Sync(command) => sync::run(command, &settings()?).await,
         Command::Loadtest(args) => {
             // It has a runtime of its own, with as many threads as it was told.

@@ -110,8 +110,14 @@ impl Starter<'_> {
                 directory.sync.start_saving_refusals(&self.refusals, &self.tasks);
             }
             if let Some(assignment) = &settings.assignment {
-                let router =
-                    assignment_server(assignment, directory.clone(), settings.limits.http, &self.tasks);
+                let boards = settings.board_operator(self.clock.clone()).routes();
+                let router = assignment_server(
+                    assignment,
+                    directory.clone(),
+                    boards,
+                    settings.limits.http,
+                    &self.tasks,
+                );
                 self.serve("assignment", &assignment.listen, router).await?;
             }
             if let Some(tokenserver) = &settings.tokenserver {

@@ -7,6 +7,7 @@ pub mod dev;
 pub mod doctor;
 pub mod import;
 pub mod init;
+pub mod leaderboards;
 pub mod migrate;
 mod moving;
 pub mod nodes;

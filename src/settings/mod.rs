@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use eyrie_edge::EdgeSettings;
 use eyrie_migrations::Store;
-use eyrie_node::{Extensions, NodeSettings, Quotas, SyncSettings};
+use eyrie_node::{BoardOperator, Extensions, NodeSettings, Quotas, SyncSettings};
 use eyrie_node_assignment::{AssignmentSettings, Directory, DirectorySettings, Service};
 use eyrie_shared::db::{DatabaseSettings, DatabaseUrl};
 use eyrie_shared::http::{HttpSettings, Limits};
@@ -194,6 +194,14 @@ impl Settings {
         Directory::open(self.directory()?.clone(), self.database, clock)
             .await
             .context("cannot open the directory")
+    }
+
+    pub fn board_operator(&self, clock: Clock) -> BoardOperator {
+        self.extensions.board_operator(
+            self.commons.as_ref().map(|commons| commons.url.clone()),
+            self.database,
+            clock,
+        )
     }
 
     fn anchor(&mut self, folder: &Path) {

@@ -59,10 +59,11 @@ struct Server {
 
 type Api = Router<Arc<Server>>;
 
-/// Starts the probes, and gives the server's routes.
+/// Starts the probes, and gives the server's routes. `more` is added to the operator's API.
 pub fn assignment_server(
     settings: &AssignmentSettings,
     directory: Directory,
+    more: Router,
     limits: Limits,
     tasks: &Tasks,
 ) -> Router {
@@ -70,7 +71,7 @@ pub fn assignment_server(
     directory.nodes.start_probes(pause, settings.probe_failures.get(), tasks);
     let behind =
         |tokens: Vec<Secret>| middleware::from_fn_with_state(Arc::<[Secret]>::from(tokens), require_bearer);
-    let operator = nodes::routes().merge(users::routes()).merge(jobs::routes());
+    let operator = nodes::routes().merge(users::routes()).merge(jobs::routes()).merge(more.with_state(()));
     let placement = Api::new()
         .route(&placement_path(Service::App), post(place_app_user))
         .route(&placement_path(Service::Sync), post(place_sync_user));

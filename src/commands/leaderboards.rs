@@ -1,0 +1,133 @@
+//! `leaderboards`: defining them, and looking at their entries.
+
+use anyhow::{anyhow, ensure};
+use eyrie_node::{BoardDefinition, BoardInfo, OperatorEntry};
+use eyrie_shared::{Clock, Uid};
+
+use crate::{Settings, output};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Define a leaderboard; every node knows it within 2 s
+    Add {
+        name: String,
+        /// Whether high or low scores are ahead
+        #[arg(long, default_value = "desc", value_parser = ["desc", "asc"], ignore_case = true)]
+        order: String,
+        /// What a player's scores within one period come to
+        #[arg(long, default_value = "best", value_parser = ["best", "latest", "sum"], ignore_case = true)]
+        keep: String,
+        /// When it starts afresh: five fields in UTC, such as '0 0 * * 1' for each Monday [default: never]
+        #[arg(long, value_name = "CRON")]
+        reset: Option<String>,
+        /// Let only extensions submit to it
+        #[arg(long)]
+        server_only: bool,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// List the leaderboards
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// List a leaderboard's first entries, with their uids
+    Show {
+        name: String,
+        /// The standings at the last reset
+        #[arg(long)]
+        previous: bool,
+        /// How many entries
+        #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u16).range(1..=1000))]
+        limit: u16,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Delete one user's score; `eyrie users block` keeps them off every leaderboard
+    RemoveEntry {
+        name: String,
+        uid: Uid,
+        /// From the standings at the last reset
+        #[arg(long)]
+        previous: bool,
+    },
+    /// Remove a leaderboard, and delete its scores
+    Remove { name: String },
+}
+
+pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
+    ensure!(
+        settings.commons.is_some(),
+        "the settings have no [commons], where leaderboards live; name a node's settings with --config (`eyrie dev` writes .eyrie/eyrie.toml)"
+    );
+    let (operator, failed) = (settings.board_operator(Clock::system()), |error| anyhow!("{error}"));
+    match command {
+        Command::Add { name, order, keep, reset, server_only, json } => {
+            let definition = BoardDefinition {
+                name,
+                order: order.to_lowercase(),
+                keep: keep.to_lowercase(),
+                reset,
+                server_only,
+            };
+            let board = operator.add(definition).await.map_err(failed)?;
+            if json { output::json(&board) } else { print_boards([board]) }
+        }
+        Command::List { json } => {
+            let boards = operator.list().await.map_err(failed)?;
+            if json { output::json(&boards) } else { print_boards(boards) }
+        }
+        Command::Show { name, previous, limit, json } => {
+            let entries = operator.top(name, previous, limit).await.map_err(failed)?.entries;
+            let row = |OperatorEntry { rank, uid, name, score, metadata }| {
+                [
+                    rank.to_string(),
+                    score.to_string(),
+                    uid.to_string(),
+                    name.unwrap_or_default(),
+                    metadata.map(|json| json.to_string()).unwrap_or_default(),
+                ]
+            };
+            if json {
+                output::json(&entries)
+            } else {
+                output::table(["RANK", "SCORE", "UID", "NAME", "METADATA"], entries.into_iter().map(row))
+            }
+        }
+        Command::RemoveEntry { name, uid, previous } => {
+            operator.remove_entry(name.clone(), previous, uid).await.map_err(failed)?;
+            output::line(format_args!("Removed uid {uid} from {name}."))
+        }
+        Command::Remove { name } => {
+            operator.remove(name.clone()).await.map_err(failed)?;
+            output::line(format_args!("Removed {name}."))
+        }
+    }
+}
+
+fn print_boards(boards: impl IntoIterator<Item = BoardInfo>) -> anyhow::Result<()> {
+    let row = |BoardInfo {
+                   definition: BoardDefinition { name, order, keep, reset, server_only },
+                   resets_at,
+                   entries,
+               }| {
+        let next = resets_at.and_then(|seconds| output::iso_time(seconds * 1000)).unwrap_or_default();
+        let submitters = if server_only { "extensions" } else { "clients" };
+        [
+            name,
+            order,
+            keep,
+            reset.unwrap_or_else(|| "never".into()),
+            next,
+            submitters.into(),
+            entries.to_string(),
+        ]
+    };
+    output::table(
+        ["NAME", "ORDER", "KEEP", "RESET", "NEXT RESET", "SCORES FROM", "ENTRIES"],
+        boards.into_iter().map(row),
+    )
+}
