@@ -201,7 +201,7 @@ impl ClientBuilder {
         self
     }
 
-    /// How long one exchange may take. The default is 15 s.
+    /// How long one exchange may take, beyond any `wait` that it asks for. The default is 15 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self

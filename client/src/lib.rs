@@ -17,18 +17,24 @@
 #![warn(missing_docs)]
 
 mod api;
+mod changes;
 mod client;
 mod collections;
 mod error;
 mod identity;
+mod items;
 mod message;
+mod records;
 mod session;
 mod signing;
 
 pub use api::{Game, Place, Preferences, SetSummary};
+pub use changes::Change;
 pub use client::{Client, ClientBuilder};
 pub use collections::{Collection, CollectionChange, Device, Draft, PackagesStats};
 pub use error::{Error, Refusal};
 pub use identity::Identity;
+pub use items::Items;
 pub use message::{Reply, Request};
+pub use records::{Bucket, BucketSummary, Record, Write};
 pub use session::Token;

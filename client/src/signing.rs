@@ -9,6 +9,8 @@ use url::Url;
 
 use crate::{Error, Reply, Request, Token};
 
+const LONGEST_WAIT: u64 = 60;
+
 /// Signs `request` as of `seconds`, sends it, and tells whether the node signed the reply.
 pub(crate) async fn exchange(
     http: &reqwest::Client,
@@ -18,6 +20,10 @@ pub(crate) async fn exchange(
     timeout: Duration,
 ) -> Result<(Reply, bool), Error> {
     let url = Url::parse(&format!("{}{}", token.api_endpoint(), request.path)).map_err(Error::invalid)?;
+    // The node holds such a request for that long.
+    let wait =
+        url.query_pairs().find(|(name, _)| name == "wait").and_then(|(_, seconds)| seconds.parse().ok());
+    let timeout = timeout.saturating_add(Duration::from_secs(wait.unwrap_or(0).min(LONGEST_WAIT)));
     let signing = Outgoing::new(&request.method, &url, seconds.max(0));
     let artifacts = signing.artifacts();
     let authorization = authorization(token, request, &artifacts, seconds).map_err(Error::invalid)?;
