@@ -23,6 +23,7 @@ mod collections;
 mod error;
 mod identity;
 mod items;
+mod leaderboards;
 mod message;
 mod records;
 mod session;
@@ -35,6 +36,7 @@ pub use collections::{Collection, CollectionChange, Device, Draft, PackagesStats
 pub use error::{Error, Refusal};
 pub use identity::Identity;
 pub use items::Items;
+pub use leaderboards::{Board, Entry, Score, Standings};
 pub use message::{Reply, Request};
 pub use records::{Bucket, BucketSummary, Record, Write};
 pub use session::Token;
