@@ -2,10 +2,15 @@ use std::io::{Read, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use eyrie_client::{Client, Identity, Request};
+use anyhow::{Context, ensure};
+use eyrie_client::{Change, Client, Identity, Request};
 use eyrie_shared::BaseUrl;
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+use serde_json::json;
+use serde_json::value::RawValue;
 
-use crate::Settings;
+use crate::{Settings, output};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("identity").required(true))]
@@ -28,6 +33,12 @@ pub struct Args {
     /// A header to send, as 'Name: value'
     #[arg(short = 'H', long = "header", value_name = "HEADER", value_parser = header)]
     headers: Vec<(String, String)>,
+    /// Follow a listing's `next`, and print each page on a line
+    #[arg(long, conflicts_with_all = ["watch", "body"])]
+    all: bool,
+    /// For GET /records/BUCKET: print each record and then each change on a line, until interrupted
+    #[arg(long, conflicts_with_all = ["headers", "body"])]
+    watch: bool,
     /// GET, PUT, POST, PATCH or DELETE
     method: String,
     /// From the user's api_endpoint on, such as /game
@@ -54,6 +65,15 @@ pub async fn run(args: Args, config: Option<&Path>) -> anyhow::Result<()> {
         client = client.provider(provider);
     }
 
+    let client = client.build()?;
+    ensure!(
+        args.method.eq_ignore_ascii_case("GET") || !(args.all || args.watch),
+        "--all and --watch are for GET"
+    );
+    if args.watch {
+        return watch(&client, &args.path).await;
+    }
+
     let mut request = Request::new(&args.method, &args.path);
     if let Some(body) = args.body {
         let mut body = body.into_bytes();
@@ -63,17 +83,62 @@ pub async fn run(args: Args, config: Option<&Path>) -> anyhow::Result<()> {
         }
         request = request.body("application/json", body);
     }
-    let request = args.headers.iter().fold(request, |request, (name, value)| request.header(name, value));
+    loop {
+        request = args.headers.iter().fold(request, |request, (name, value)| request.header(name, value));
+        let reply = client.send(request).await.map_err(with_advice)?;
+        if !reply.body().is_empty() {
+            std::io::stdout().write_all(&[reply.body(), b"\n"].concat())?;
+        }
+        let reply = reply.accepted()?;
+        let next = args.all.then(|| reply.json::<Page>().ok()?.next).flatten();
+        let Some(next) = next else { return Ok(()) };
+        let (path, query) = args.path.split_once('?').unwrap_or((&args.path, ""));
+        let others = query.split('&').filter(|pair| !pair.is_empty() && !pair.starts_with("cursor="));
+        request = Request::new(
+            "GET",
+            &format!("{path}?{}cursor={next}", others.map(|pair| format!("{pair}&")).collect::<String>()),
+        );
+    }
+}
 
-    let reply = client.build()?.send(request).await.map_err(|error| match &error {
-        eyrie_client::Error::Unreachable { cause, .. } if cause.contains("certificate") => error.into(),
-        eyrie_client::Error::Unreachable { .. } => {
+#[derive(Deserialize)]
+struct Page {
+    next: Option<String>,
+}
+
+async fn watch(client: &Client, path: &str) -> anyhow::Result<()> {
+    let usage = "--watch takes the path /records/BUCKET, with no query but `?since=VERSION`";
+    let (path, query) = path.split_once('?').unwrap_or((path, ""));
+    let since = (!query.is_empty())
+        .then(|| query.strip_prefix("since=").and_then(|since| since.parse().ok()).context(usage))
+        .transpose()?;
+    let name = path
+        .trim_start_matches('/')
+        .strip_prefix("records/")
+        .filter(|name| !name.contains('/'))
+        .context(usage)?;
+    // A watch waits for a server that is down, but one that is not there at all is most likely a mistake.
+    client.token().await.map_err(with_advice)?;
+    let mut changes = client.bucket(&percent_decode_str(name).decode_utf8()?).watch::<Box<RawValue>>(since);
+    while let Some(change) = changes.next().await? {
+        match change {
+            // Outside its strings, JSON may have line breaks.
+            Change::Put(record) => output::line(serde_json::to_string(&record)?.replace(['\r', '\n'], " "))?,
+            Change::Deleted { id, version, .. } => {
+                output::line(format_args!(r#"{{"id":{},"version":{version},"deleted":true}}"#, json!(id)))?
+            }
+            Change::Reset => eprintln!("The changes since then are no longer all known. All records follow."),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn with_advice(error: eyrie_client::Error) -> anyhow::Error {
+    match &error {
+        eyrie_client::Error::Unreachable { cause, .. } if !cause.contains("certificate") => {
             anyhow::anyhow!("{error}; start it (try `eyrie dev`), or name another with --server")
         }
         _ => error.into(),
-    })?;
-    if !reply.body().is_empty() {
-        std::io::stdout().write_all(&[reply.body(), b"\n"].concat())?;
     }
-    Ok(reply.accepted().map(drop)?)
 }
