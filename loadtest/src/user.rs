@@ -8,6 +8,7 @@ use eyrie_shared::{BaseUrl, Clock, Secret};
 use serde::Deserialize;
 
 use crate::connection::{Connections, Request};
+use crate::ledger::Ledger;
 
 /// Steps that one request may take to follow an expiry or a move.
 const MAX_DETOURS: u32 = 1000;
@@ -21,10 +22,11 @@ pub(crate) struct User {
     login_headers: String,
     token: Option<Token>,
     pub acknowledged: u64,
-    /// The keys of increments whose outcome is unknown.
-    unsettled: Vec<u64>,
+    /// The keys of increments, or of scores, whose outcome is unknown.
+    pub unsettled: Vec<u64>,
     /// Requests that were sent again after an expiry or a move.
     pub detours: u64,
+    pub ledger: Ledger,
 }
 
 struct Token {
@@ -47,6 +49,7 @@ impl User {
             acknowledged: 0,
             unsettled: Vec::new(),
             detours: 0,
+            ledger: Ledger::default(),
         }
     }
 
@@ -57,7 +60,7 @@ impl User {
     /// Asks for a token, and gives the reply.
     pub async fn ask<'a>(&self, connections: &'a mut Connections) -> Result<&'a [u8], Cause> {
         expect(
-            200,
+            &[200],
             connections
                 .send(
                     &self.server,
@@ -90,8 +93,19 @@ impl User {
         request: [&str; 3],
         headers: &str,
     ) -> Result<Vec<u8>, Cause> {
+        self.call_expecting(&[200], connections, request, headers).await
+    }
+
+    /// Like [`User::call`], for a request that should get one of these codes.
+    pub async fn call_expecting(
+        &mut self,
+        codes: &[u16],
+        connections: &mut Connections,
+        request: [&str; 3],
+        headers: &str,
+    ) -> Result<Vec<u8>, Cause> {
         for _ in 0..MAX_DETOURS {
-            match expect(200, self.send(connections, request, headers, None).await) {
+            match expect(codes, self.send(connections, request, headers, None).await) {
                 // A Sync node gives only the code.
                 Err(cause) if matches!(&*cause, "401 expired-token" | "401 wrong-node" | "401") => {
                     self.sign_in(connections).await?
@@ -138,7 +152,7 @@ impl User {
             }
             _ => (400, self.send(connections, ["PUT", "/game", "{"], "", None).await),
         };
-        match expect(code, reply) {
+        match expect(&[code], reply) {
             Err(cause) if cause != "401 expired-token" => Err(format!("a bad request got {cause}")),
             _ => Ok(()),
         }
@@ -177,10 +191,14 @@ impl User {
     }
 }
 
-fn expect(wanted: u16, reply: std::io::Result<(u16, &[u8])>) -> Result<&[u8], Cause> {
+fn expect<'a>(wanted: &[u16], reply: std::io::Result<(u16, &'a [u8])>) -> Result<&'a [u8], Cause> {
     match reply.map_err(|error| error.kind().to_string())? {
-        (code, body) if code == wanted => Ok(body),
+        (code, body) if wanted.contains(&code) => Ok(body),
         (code, body) => Err(serde_json::from_slice(body)
             .map_or(code.to_string(), |error: ErrorBody| format!("{code} {}", error.status))),
     }
+}
+
+pub(crate) fn parse<'a, T: Deserialize<'a>>(reply: &'a [u8]) -> Result<T, Cause> {
+    serde_json::from_slice(reply).map_err(|_| "unreadable reply".into())
 }
