@@ -114,6 +114,10 @@ impl Cluster {
         self.operate(&[&["nodes", "add", url.as_str(), "--capacity", "100000000"], &kind[..]].concat()).await
     }
 
+    pub async fn add_leaderboard(&self, name: &str, keep: &str) -> anyhow::Result<()> {
+        self.operate(&["leaderboards", "add", "--config", "node1.toml", "--keep", keep, "--", name]).await
+    }
+
     /// Runs an operator's command.
     pub async fn operate(&self, arguments: &[&str]) -> anyhow::Result<()> {
         self.operate_watching_memory(arguments).await.map(drop)

@@ -138,8 +138,12 @@ impl Report {
     pub fn judge(&mut self, args: &Args) {
         let Self { wrong_numbers, p99_ms, rate, ref errors, .. } = *self;
         let failures = [
-            (wrong_numbers > 0)
-                .then(|| format!("{wrong_numbers} players' numbers are not their acknowledged increments")),
+            (wrong_numbers > 0).then(|| match args.scenario.plays() {
+                true => format!("{wrong_numbers} players' numbers are not their acknowledged increments"),
+                false => format!(
+                    "{wrong_numbers} users were given answers that do not fit their acknowledged writes"
+                ),
+            }),
             (self.failed() > args.max_errors)
                 .then(|| format!("more than {} requests failed: {errors:?}", args.max_errors)),
             args.max_p99

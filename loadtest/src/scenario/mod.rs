@@ -1,6 +1,13 @@
 //! What a user does in each scenario.
 
+mod firefox;
+mod leaderboards;
+mod records;
+
 use std::sync::LazyLock;
+use std::time::Instant;
+
+pub(crate) use leaderboards::BOARD;
 
 use crate::connection::Connections;
 use crate::options::Scenario;
@@ -10,7 +17,7 @@ static SET: LazyLock<String> = LazyLock::new(|| format!(r#"{{"text":"{}"}}"#, "x
 
 impl Scenario {
     pub(crate) fn is_for_sync(self) -> bool {
-        matches!(self, Self::SyncFirstLogins | Self::SyncReturningLogins)
+        matches!(self, Self::SyncFirstLogins | Self::SyncReturningLogins | Self::Sync)
     }
 
     /// Each user acts once, and is unknown to the server before.
@@ -18,9 +25,30 @@ impl Scenario {
         matches!(self, Self::FirstLogins | Self::SyncFirstLogins)
     }
 
-    /// Users' numbers are checked afterwards.
+    /// Users increment their numbers.
     pub(crate) fn plays(self) -> bool {
         matches!(self, Self::Game | Self::Increments | Self::Mix | Self::Drain | Self::AddNodes)
+    }
+
+    /// Users' data is checked afterwards.
+    pub(crate) fn is_checked(self) -> bool {
+        self.plays() || matches!(self, Self::Records | Self::Leaderboards | Self::Sync)
+    }
+
+    /// Tells whether all that the user has written is there, and all that they were told was right.
+    pub(crate) async fn check(
+        self,
+        user: &mut User,
+        connections: &mut Connections,
+        run_ended: Instant,
+    ) -> Result<bool, Cause> {
+        let outcome = match self {
+            Self::Records => records::catch_up(user, connections).await,
+            Self::Leaderboards => leaderboards::check(user, connections, run_ended).await,
+            Self::Sync => firefox::catch_up(user, connections).await,
+            _ => return user.check(connections).await,
+        };
+        if user.ledger.has_seen_wrong_answer { Ok(false) } else { outcome.map(|()| true) }
     }
 
     pub(crate) async fn prepare(self, user: &mut User, connections: &mut Connections) -> Result<(), Cause> {
@@ -32,6 +60,15 @@ impl Scenario {
             // So that each finds a row, and an open connection to the node.
             Self::Reads | Self::Increments => user.increment(connections, rand::random()).await,
             Self::Preferences | Self::Mix | Self::Drain | Self::AddNodes => save_set(user, connections).await,
+            Self::Sync => firefox::prepare(user, connections).await,
+            Self::Leaderboards => {
+                leaderboards::submit(user, connections, rand::random()).await.map_err(|cause| {
+                    match cause.starts_with("404") {
+                        true => format!("{cause}; first run `eyrie leaderboards add {BOARD} --keep sum`"),
+                        false => cause,
+                    }
+                })
+            }
             _ => Ok(()),
         }
     }
@@ -39,6 +76,9 @@ impl Scenario {
     pub(crate) async fn act(self, user: &mut User, connections: &mut Connections) -> Result<(), Cause> {
         let mixed = matches!(self, Self::Mix | Self::Drain | Self::AddNodes);
         let path = match (self, rand::random_range(0..100)) {
+            (Self::Records, _) => return records::act(user, connections).await,
+            (Self::Leaderboards, _) => return leaderboards::act(user, connections).await,
+            (Self::Sync, _) => return firefox::act(user, connections).await,
             (Self::Reads, _) | (Self::Game, 0..80) => "/game",
             (Self::Increments | Self::Game, _) => return user.increment(connections, rand::random()).await,
             (Self::Preferences, 0..80) => "/preferences/load",
