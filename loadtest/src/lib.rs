@@ -9,14 +9,17 @@ mod cluster;
 mod connection;
 mod floor;
 mod identity;
+mod ledger;
 mod memory;
 mod options;
 mod report;
 mod run;
 mod scenario;
+mod script;
 mod user;
 
 use std::io::Write;
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 
@@ -25,6 +28,7 @@ use options::Scenario;
 
 /// Runs a load test or the benchmark, and gives what to print. `Ok` may still hold failed checks.
 pub fn loadtest(args: &Args) -> anyhow::Result<Outcome> {
+    ensure!(args.file.is_none() || args.scenario == Scenario::File, "--file is for `eyrie loadtest file`");
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(args.threads.get())
         .enable_all()
@@ -52,10 +56,9 @@ pub struct Outcome {
 }
 
 async fn one_scenario(args: &Args) -> anyhow::Result<Outcome> {
-    let needs_own = matches!(
-        args.scenario,
-        Scenario::Drain | Scenario::AddNodes | Scenario::SyncFirstLogins | Scenario::SyncReturningLogins
-    );
+    let script = args.file.as_deref().map(script::Script::read).transpose()?.map(Arc::new);
+    let args = &Args { script, ..args.clone() };
+    let needs_own = matches!(args.scenario, Scenario::Drain | Scenario::AddNodes) || args.is_for_sync();
     ensure!(
         args.server.is_none() || !needs_own,
         "this scenario needs a cluster of its own; leave out --server"
@@ -71,7 +74,7 @@ async fn one_scenario(args: &Args) -> anyhow::Result<Outcome> {
     let html = args.html.as_ref().map(create).transpose()?;
     let cluster = match args.server {
         Some(_) => None,
-        None => Some(cluster::Cluster::start(args, args.mysql.as_deref(), args.nodes.get()).await?),
+        None => Some(start_cluster(args).await?),
     };
     let target = match &cluster {
         Some(cluster) => cluster.target(identity::Strength::Rsa),
@@ -83,4 +86,16 @@ async fn one_scenario(args: &Args) -> anyhow::Result<Outcome> {
     }
     let text = if args.json { serde_json::to_string_pretty(&report)? } else { report.table() };
     Ok(Outcome { text, failures: report.failures })
+}
+
+async fn start_cluster(args: &Args) -> anyhow::Result<cluster::Cluster> {
+    let cluster =
+        cluster::Cluster::start_for(args.service(), args, args.mysql.as_deref(), args.nodes.get()).await?;
+    if args.scenario == Scenario::Leaderboards {
+        cluster.add_leaderboard(scenario::BOARD, "sum").await?;
+    }
+    for name in args.script.iter().flat_map(|script| &script.leaderboards) {
+        cluster.add_leaderboard(name, "best").await?;
+    }
+    Ok(cluster)
 }

@@ -1,8 +1,11 @@
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use eyrie_shared::BaseUrl;
+use eyrie_shared::{BaseUrl, Service};
 use serde::Serialize;
+
+use crate::script::Script;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -29,6 +32,14 @@ pub enum Scenario {
     SyncFirstLogins,
     /// returning-logins for sync-1.5
     SyncReturningLogins,
+    /// Reads, writes and deletions of records, and listings of what has changed
+    Records,
+    /// Scores for the `sum` leaderboard `load`, its first page, and the page around the user
+    Leaderboards,
+    /// What Firefox asks of a Sync node
+    Sync,
+    /// The weighted requests of --file
+    File,
     /// Each path's top rate, as a share of bare hyper's
     Benchmark,
     /// Memory, a million users, overload, moves and large listings
@@ -63,6 +74,11 @@ pub(crate) enum Limit {
 #[derive(Clone, clap::Args)]
 pub struct Args {
     pub(crate) scenario: Scenario,
+    /// For `file`: a TOML file of requests, each with a weight and the statuses that it should get
+    #[arg(long, value_name = "FILE", required_if_eq("scenario", "file"))]
+    pub(crate) file: Option<PathBuf>,
+    #[arg(skip)]
+    pub(crate) script: Option<Arc<Script>>,
     /// A token server of yours [default: a cluster that this command starts and stops]
     #[arg(long, value_name = "URL")]
     pub(crate) server: Option<BaseUrl>,
@@ -125,4 +141,19 @@ pub struct Args {
     /// Write a report with charts, as one file
     #[arg(long, value_name = "FILE")]
     pub(crate) html: Option<PathBuf>,
+}
+
+impl Args {
+    /// What the nodes must serve. Logins alone need no node of their service.
+    pub(crate) fn service(&self) -> Service {
+        match &self.script {
+            Some(script) => script.service,
+            None if self.scenario == Scenario::Sync => Service::Sync,
+            None => Service::App,
+        }
+    }
+
+    pub(crate) fn is_for_sync(&self) -> bool {
+        self.scenario.is_for_sync() || self.service() == Service::Sync
+    }
 }

@@ -16,6 +16,7 @@ use crate::connection::Connections;
 use crate::identity::Target;
 use crate::options::Scenario;
 use crate::report::{Recorder, Report};
+use crate::script::Script;
 use crate::user::{Cause, User};
 
 /// The cause for requests that a fixed rate asked for, and that every connection was too busy for.
@@ -29,6 +30,7 @@ pub(crate) struct Worker {
 
 struct Schedule {
     scenario: Scenario,
+    script: Option<Arc<Script>>,
     start: Instant,
     end: Instant,
     rate: Option<f64>,
@@ -64,18 +66,24 @@ pub(crate) async fn prepare(
     let turns = Arc::new(tokio::sync::Semaphore::new(64));
     let prepare_worker = |first: usize| {
         let subjects: Vec<String> = (first..args.users.get()).step_by(count).map(&subject).collect();
-        let (target, turns) = (target.clone(), Arc::clone(&turns));
+        let (target, turns, script, for_sync) =
+            (target.clone(), Arc::clone(&turns), args.script.clone(), args.is_for_sync());
         tokio::spawn(async move {
             let (_turn, mut worker) =
                 (turns.acquire().await?, Worker { users: Vec::new(), connections: Connections::default() });
             for subject in subjects {
-                let assertion =
-                    target.assertion(&subject, scenario.is_for_sync(), &mut worker.connections).await?;
-                let mut user = User::new(&target.server, &assertion, scenario.is_for_sync());
+                let assertion = target.assertion(&subject, for_sync, &mut worker.connections).await?;
+                let mut user = User::new(&target.server, &assertion, for_sync);
                 scenario
                     .prepare(&mut user, &mut worker.connections)
                     .await
                     .map_err(|cause| anyhow!("cannot prepare a user: {cause}"))?;
+                if let Some(script) = &script {
+                    script
+                        .prepare(&mut user, &mut worker.connections)
+                        .await
+                        .map_err(|cause| anyhow!("a [[setup]] request failed: {cause}"))?;
+                }
                 worker.users.push(user);
             }
             anyhow::Ok(worker)
@@ -88,6 +96,7 @@ pub(crate) async fn drive(args: &Args, workers: Vec<Worker>) -> anyhow::Result<R
     let start = Instant::now();
     let schedule = Arc::new(Schedule {
         scenario: args.scenario,
+        script: args.script.clone(),
         start,
         end: start + Duration::from_secs(args.duration.into()),
         rate: args.rate.map(|rate| rate.get().into()),
@@ -109,20 +118,21 @@ pub(crate) async fn drive(args: &Args, workers: Vec<Worker>) -> anyhow::Result<R
     }
     // If the check cannot be made, record a failure instead of returning an error, so that the run's
     // figures are still reported.
-    if args.scenario.plays()
-        && let Err(cause) = check_players(workers, &mut report).await
+    if args.scenario.is_checked()
+        && let Err(cause) = check_players(args.scenario, workers, &mut report).await
     {
-        report.failures.push(format!("not every player's number could be checked: {cause}"));
+        report.failures.push(format!("not every user's data could be checked: {cause}"));
     }
     report.judge(args);
     Ok(report)
 }
 
 /// Stops at the first that cannot be checked, since a stalled server would make each wait.
-async fn check_players(workers: Vec<Worker>, report: &mut Report) -> Result<(), Cause> {
+async fn check_players(scenario: Scenario, workers: Vec<Worker>, report: &mut Report) -> Result<(), Cause> {
+    let run_ended = std::time::Instant::now();
     for Worker { users, mut connections } in workers {
         for mut user in users {
-            report.wrong_numbers += u64::from(!user.check(&mut connections).await?);
+            report.wrong_numbers += u64::from(!scenario.check(&mut user, &mut connections, run_ended).await?);
             report.players_checked += 1;
         }
     }
@@ -135,7 +145,10 @@ impl Worker {
         for turn in 0..turns {
             let Some(intended) = schedule.next_start().await else { break };
             let index = turn % self.users.len();
-            let outcome = schedule.scenario.act(&mut self.users[index], &mut self.connections).await;
+            let outcome = match &schedule.script {
+                Some(script) => script.act(&mut self.users[index], &mut self.connections).await,
+                None => schedule.scenario.act(&mut self.users[index], &mut self.connections).await,
+            };
             let now = Instant::now();
             let shed =
                 outcome.as_ref().is_err_and(|cause| cause.starts_with("503") || cause.starts_with("429"));
