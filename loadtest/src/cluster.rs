@@ -114,6 +114,19 @@ impl Cluster {
         self.operate(&[&["nodes", "add", url.as_str(), "--capacity", "100000000"], &kind[..]].concat()).await
     }
 
+    /// Starts a second process on the first node's shard, and gives its address. Add no node after it.
+    pub async fn add_replica(&self) -> anyhow::Result<BaseUrl> {
+        let (url, original) =
+            (free_address()?, std::fs::read_to_string(self.folder.path().join("node1.toml"))?);
+        let lines = original
+            .lines()
+            .take_while(|line| *line != "[limits]")
+            .filter(|line| !line.starts_with("listen"));
+        let settings =
+            format!("{}\nlisten = '127.0.0.1:{}'\n", lines.collect::<Vec<_>>().join("\n"), url.port());
+        self.serve("replica", &settings, url.clone()).await.map(|()| url)
+    }
+
     pub async fn add_leaderboard(&self, name: &str, keep: &str) -> anyhow::Result<()> {
         self.operate(&["leaderboards", "add", "--config", "node1.toml", "--keep", keep, "--", name]).await
     }

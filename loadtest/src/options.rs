@@ -42,7 +42,7 @@ pub enum Scenario {
     File,
     /// Each path's top rate, as a share of bare hyper's
     Benchmark,
-    /// Memory, a million users, overload, moves and large listings
+    /// Memory, a million users, overload, moves, large listings, waiting requests and ranks
     Limits,
     /// The load of the benchmark's floor
     #[value(skip)]
@@ -69,6 +69,8 @@ pub(crate) enum Limit {
     Drain,
     LargeCollections,
     LargeMoves,
+    Waits,
+    Ranks,
 }
 
 #[derive(Clone, clap::Args)]

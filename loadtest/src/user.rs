@@ -27,6 +27,8 @@ pub(crate) struct User {
     /// Requests that were sent again after an expiry or a move.
     pub detours: u64,
     pub ledger: Ledger,
+    /// A replica of the user's node, to send their requests to instead.
+    pub replica: Option<BaseUrl>,
 }
 
 struct Token {
@@ -50,6 +52,7 @@ impl User {
             unsettled: Vec::new(),
             detours: 0,
             ledger: Ledger::default(),
+            replica: None,
         }
     }
 
@@ -187,7 +190,12 @@ impl User {
             "authorization: {}\r\n{headers}",
             artifacts.authorization(id, other_key.unwrap_or(key), hash.as_deref())
         );
-        connections.send(node, Request { method, path: &path, headers: &headers, body }).await
+        connections
+            .send(
+                self.replica.as_ref().unwrap_or(node),
+                Request { method, path: &path, headers: &headers, body },
+            )
+            .await
     }
 }
 

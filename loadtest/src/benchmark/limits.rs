@@ -1,4 +1,4 @@
-//! How Eyrie holds up at its edges: memory, many users, overload, moves and large listings.
+//! How Eyrie holds up at its edges: memory, many users, overload, moves, large listings, waits and ranks.
 
 use std::num::NonZeroUsize;
 use std::time::Instant;
@@ -9,7 +9,7 @@ use eyrie_shared::Service;
 
 use super::figures::Figures;
 use super::stolen_cpu_time::StolenCpuTime;
-use super::{median, records, running, seed, sound, stores};
+use super::{median, ranks, records, running, seed, sound, stores, waits};
 use crate::cluster::Cluster;
 use crate::identity::Strength;
 use crate::options::{Limit, Scenario};
@@ -76,6 +76,8 @@ pub(crate) async fn limits(args: &Args) -> anyhow::Result<Outcome> {
                 Limit::LargeCollections => {
                     records::large_collections(args, &start_sync(1).await?, &mut figures).await?
                 }
+                Limit::Waits => waits::measure(args, &start(1).await?, &mut figures).await?,
+                Limit::Ranks => ranks::measure(args, &start(1).await?, &mut figures).await?,
                 Limit::LargeMoves => records::large_moves(args, &start_sync(2).await?, &mut figures).await?,
             }
         }
@@ -233,7 +235,7 @@ async fn moves(args: &Args, cluster: &Cluster, figures: &mut Figures) -> anyhow:
     Ok(())
 }
 
-async fn one_user(args: &Args, cluster: &Cluster, subject: &str) -> anyhow::Result<Worker> {
+pub(super) async fn one_user(args: &Args, cluster: &Cluster, subject: &str) -> anyhow::Result<Worker> {
     let args = Args { users: NonZeroUsize::MIN, ..running(args, Scenario::Game) };
     Ok(run::prepare(&args, &cluster.target(Strength::Ed), |_| subject.to_owned()).await?.swap_remove(0))
 }

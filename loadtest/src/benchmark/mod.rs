@@ -2,10 +2,12 @@
 
 mod figures;
 mod limits;
+mod ranks;
 mod records;
 mod seed;
 mod speed;
 mod stolen_cpu_time;
+mod waits;
 
 pub(crate) use limits::limits;
 pub(crate) use speed::speed;

@@ -1,5 +1,10 @@
 //! Filling stores by plain SQL, since a million sign-ups would take minutes.
 
+use diesel::RunQueryDsl;
+use diesel::connection::SimpleConnection;
+use diesel::dsl::sql;
+use diesel::sql_types::BigInt;
+
 use crate::cluster::Cluster;
 
 /// Puts the users `u1` to `u{count}` on the first node, each with a number of 0.
@@ -32,6 +37,36 @@ pub(super) fn collections(cluster: &Cluster, after: usize, last: usize) -> anyho
         "commons",
         &format!("INSERT INTO collections ({columns}) SELECT {values} FROM {}", numbers(after, last)),
     )
+}
+
+/// Fills the first node's leaderboards, each of which is named for its size. A board gets each score
+/// below its size once, in a scattered order.
+pub(super) fn scores(cluster: &Cluster, sizes: [usize; 2]) -> anyhow::Result<()> {
+    const FIRST_UID: usize = 1_000_000;
+    let mut shard = cluster.connect("node1")?;
+    let mut boards = Vec::new();
+    for size in sizes {
+        let id = sql::<BigInt>(&format!("SELECT id FROM eyrie_known_leaderboards WHERE name = '{size}'"));
+        boards.push((size, id.get_result::<i64>(&mut shard)?));
+    }
+    for first in (0..sizes[1]).step_by(1000) {
+        let (mut players, mut scores) = (Vec::new(), Vec::new());
+        for number in first..sizes[1].min(first + 1000) {
+            let uid = FIRST_UID + number;
+            players.push(format!("({uid}, 0, {uid}, 1)"));
+            for (size, board) in boards.iter().filter(|(size, _)| number < *size) {
+                let score = number * 7919 % size;
+                let place = format!("{:014x}{:014x}{uid:014x}", (1 << 53) - score, 1);
+                scores.push(format!("({uid}, {board}, 0, '{place}', {score}, 'Player {number}', NULL)"));
+            }
+        }
+        shard.batch_execute(&format!(
+            "INSERT INTO eyrie_scores VALUES {}; INSERT INTO eyrie_players VALUES {}",
+            scores.join(","),
+            players.join(",")
+        ))?;
+    }
+    Ok(())
 }
 
 /// A table of `n` from `after + 1` to `last`, which is a power of ten, in SQL that both databases take.
