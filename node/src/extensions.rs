@@ -169,8 +169,10 @@ fn built_in(quotas: Quotas, webhook: Option<PushWebhook>) -> Vec<Mounted> {
         (Arc::new(Preferences { quotas }), Callers::Users),
         (Arc::new(Devices { quotas }), Callers::UsersWithNineCards),
         (Arc::new(Collections { quotas, webhook }), Callers::UsersWithNineCards),
-        (Arc::new(Records { sweeps_expired: false }), Callers::Users),
+        // An erasure goes backwards. The history must go after the records, or a device that lists
+        // meanwhile would take the last of them for a new beginning.
         (Arc::new(RecordsApi { quotas }), Callers::Users),
+        (Arc::new(Records { sweeps_expired: false }), Callers::Users),
         (Arc::new(Leaderboards { quotas }), Callers::Users),
     ]
 }
