@@ -13,10 +13,10 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::router::UtoipaMethodRouter;
 use utoipa_axum::routes;
 
-use super::App;
 use super::board::{self, Board, IN_SHARD};
 use super::scores::{self, KeptScore, MAX_SCORE, Score, invalid, invalid_score};
 use super::standings::{Standings, StandingsParameters, StandingsRequest, as_json};
+use super::{App, players};
 use crate::apps::idempotency::KeyedRequest;
 use crate::apps::parameters::present;
 use crate::{Connection, Error, User};
@@ -161,7 +161,12 @@ async fn withdraw_score(
 ) -> Result<StatusCode, Error> {
     let (uid, now) = (user.id(), app.node.now());
     let ranking = app.board(path?.0.name).await?.current(now)?;
-    app.node.write(&user, move |conn| Ok(scores::withdraw(conn, uid, ranking, now)?)).await?;
+    let withdraw = move |conn: &mut Connection| {
+        scores::delete(conn, uid, ranking)?;
+        // Also without a score here, since their entry may be from a shard that is lost.
+        Ok(players::note_change(conn, uid, now)?)
+    };
+    app.node.write(&user, withdraw).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -35,6 +35,7 @@ const REQUESTS_TABLE: &str = "eyrie_score_requests";
 /// Rankings and definitions must be at most 2 s old.
 const PUBLISHING_PAUSE: Duration = Duration::from_millis(250);
 const DEFINITIONS_PAUSE: Duration = Duration::from_millis(500);
+const RECHECK_PAUSE: Duration = Duration::from_secs(6 * 3600);
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Leaderboards {
@@ -96,9 +97,15 @@ impl Extension for Leaderboards {
         let node = setup.context();
         setup.on_notice(move |conn, notice, uids| Ok(players::take_notice(conn, notice, uids, node.now())?));
 
+        let node = setup.context();
+        // The commons may have their entries from a shard that they moved to after the backup.
+        setup.after_restore(move |conn, uid| Ok(players::renew(conn, &[uid], node.now())?));
+
         let publisher = Publisher::new(setup.background());
         let follower = publisher.clone();
         setup.listen(move |event| follower.clone().follow(event));
+        let checker = publisher.clone();
+        setup.repeat("rechecking scores", RECHECK_PAUSE, move |_| checker.clone().start_recheck());
         setup.repeat("publishing scores", PUBLISHING_PAUSE, move |_| publisher.clone().run());
         setup.repeat("reading the leaderboards' definitions", DEFINITIONS_PAUSE, |node| async move {
             board::exchange(&node).await

@@ -6,6 +6,7 @@ use diesel::sql_types::BigInt;
 use eyrie_shared::db::ExecuteCached;
 use eyrie_shared::{on_backend, random_id};
 
+use super::board::IN_SHARD;
 use super::schema::players;
 use crate::{Connection, Notice, Uid, UserTable};
 
@@ -40,31 +41,40 @@ macro_rules! changed {
     };
 }
 
+/// For a change that the user makes. Their gate has admitted them, so they are not blocked.
 pub(super) fn note_change(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<()> {
-    if diesel::update(players::table.find(uid)).set(changed!(now)).execute_cached(conn)? == 0 {
-        let row = (
-            players::uid.eq(uid),
-            players::is_blocked.eq(0),
-            players::pending.eq(new_mark()),
-            players::tenure.eq(now),
-        );
+    save(conn, uid, false, now)
+}
+
+/// Has the user published anew, as one who lives here now.
+pub(super) fn renew(conn: &mut Connection, uids: &[Uid], now: i64) -> QueryResult<()> {
+    diesel::update(players::table.filter(players::uid.eq_any(uids)))
+        .set(changed!(now))
+        .execute(conn)
+        .map(drop)
+}
+
+fn save(conn: &mut Connection, uid: Uid, is_blocked: bool, now: i64) -> QueryResult<()> {
+    let is_blocked = players::is_blocked.eq(i64::from(is_blocked));
+    if diesel::update(players::table.find(uid)).set((is_blocked, changed!(now))).execute_cached(conn)? == 0 {
+        let row =
+            (players::uid.eq(uid), is_blocked, players::pending.eq(new_mark()), players::tenure.eq(now));
         diesel::insert_into(players::table).values(row).execute_cached(conn)?;
     }
     Ok(())
 }
 
 pub(super) fn take_notice(conn: &mut Connection, notice: Notice, uids: &[Uid], now: i64) -> QueryResult<()> {
-    let theirs = players::table.filter(players::uid.eq_any(uids));
-    let is_blocked = i64::from(notice == Notice::Blocked);
     match notice {
-        Notice::ResidenceChanged => diesel::update(theirs).set(changed!(now)).execute(conn),
-        Notice::Blocked | Notice::NotBlocked => {
-            diesel::update(theirs.filter(players::is_blocked.ne(is_blocked)))
-                .set((players::is_blocked.eq(is_blocked), changed!(now)))
-                .execute(conn)
+        Notice::ResidenceChanged => renew(conn, uids, now),
+        Notice::Blocked if IN_SHARD.all(conn)?.is_empty() => Ok(()),
+        // Also a user without scores here may have entries, from a shard that is lost.
+        Notice::Blocked => uids.iter().try_for_each(|uid| save(conn, *uid, true, now)),
+        Notice::NotBlocked => {
+            let blocked = players::table.filter(players::uid.eq_any(uids).and(players::is_blocked.eq(1)));
+            diesel::update(blocked).set((players::is_blocked.eq(0), changed!(now))).execute(conn).map(drop)
         }
     }
-    .map(drop)
 }
 
 pub(super) fn find(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Player>> {

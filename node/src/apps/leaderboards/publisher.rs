@@ -62,6 +62,20 @@ impl Publisher {
         }
     }
 
+    /// Starts comparing all users with the commons, unless that is under way. It finds what nothing else
+    /// reports, such as an erasure by a node of an earlier release.
+    pub async fn start_recheck(self) -> Result<(), Error> {
+        if self.has_boards().await? {
+            let idle = publisher::table.filter(publisher::recheck_after.is_null());
+            self.node
+                .write_shard(move |conn| {
+                    Ok(diesel::update(idle).set(publisher::recheck_after.eq(0)).execute(conn)?)
+                })
+                .await?;
+        }
+        Ok(())
+    }
+
     async fn has_boards(&self) -> Result<bool, Error> {
         self.node.read_shard(|conn| Ok(!IN_SHARD.all(conn)?.is_empty())).await
     }
@@ -130,7 +144,8 @@ impl Publisher {
             let delete = move |conn: &mut Connection| {
                 let own = KeptScore::of(conn, &[uid])?;
                 if let Some(score) = own.iter().find(|score| place::score_id(&score.place) == id) {
-                    scores::withdraw(conn, uid, score.ranking(), now)?;
+                    scores::delete(conn, uid, score.ranking())?;
+                    players::renew(conn, &[uid], now)?;
                 }
                 Ok(residences(conn, &[uid])?.get(&uid) == Some(&Residence::Here))
             };

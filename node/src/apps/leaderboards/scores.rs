@@ -148,11 +148,9 @@ impl KeptScore {
     }
 }
 
-pub(super) fn withdraw(conn: &mut Connection, uid: Uid, ranking: Ranking, now: i64) -> QueryResult<()> {
-    if diesel::delete(scores::table.find((uid, ranking.board, ranking.period_start))).execute(conn)? > 0 {
-        players::note_change(conn, uid, now)?;
-    }
-    Ok(())
+/// The caller must have the user published.
+pub(super) fn delete(conn: &mut Connection, uid: Uid, ranking: Ranking) -> QueryResult<()> {
+    diesel::delete(scores::table.find((uid, ranking.board, ranking.period_start))).execute(conn).map(drop)
 }
 
 pub(super) fn invalid_score() -> Error {
