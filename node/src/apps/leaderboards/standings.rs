@@ -33,7 +33,8 @@ pub(super) struct StandingsParameters {
 pub(super) struct StandingsRequest {
     name: String,
     pub is_previous: bool,
-    after: Option<String>,
+    /// The start of a period, and a place in it.
+    after: Option<(i64, String)>,
     around: Option<Uid>,
     limit: usize,
 }
@@ -61,16 +62,22 @@ impl StandingsRequest {
         Ok(Self {
             name,
             is_previous,
-            after: decode_cursor(cursor, place::parse)?,
+            after: decode_cursor(cursor, parse_cursor)?,
             around,
             limit: page_length(limit)? as usize,
         })
     }
 
-    /// `None` for the previous period of a board that never resets.
+    /// `None` for a period that the board does not have.
     pub fn ranking(&self, conn: &mut Connection, now: i64) -> Result<(Board, Option<Ranking>), Error> {
         let board = IN_COMMONS.get(conn, &self.name)?;
-        let ranking = if self.is_previous { board.previous(now)? } else { Some(board.current(now)?) };
+        let ranking = match self.after {
+            // Pages stay in one ranking, also if the board resets between two.
+            Some((period_start, _)) => (period_start >= board.oldest_period(now)?)
+                .then_some(Ranking { board: board.id, period_start }),
+            None if self.is_previous => board.previous(now)?,
+            None => Some(board.current(now)?),
+        };
         Ok((board, ranking))
     }
 
@@ -82,19 +89,31 @@ impl StandingsRequest {
         // One more than the limit, which tells whether a page follows.
         let mut scores = match (&self.after, self.around) {
             (None, Some(uid)) => around(conn, ranking, uid, self.limit)?,
-            (after, _) => {
-                beside(conn, ranking, after.as_deref().unwrap_or_default(), Side::Behind, self.limit + 1)?
-            }
+            (after, _) => beside(
+                conn,
+                ranking,
+                after.as_ref().map_or("", |(_, place)| place),
+                Side::Behind,
+                self.limit + 1,
+            )?,
         };
         let has_more = scores.len() > self.limit;
         scores.truncate(self.limit);
-        let next = scores.last().filter(|_| has_more).map(|last| encode_cursor(last.place.as_bytes()));
+        let next = scores
+            .last()
+            .filter(|_| has_more)
+            .map(|last| encode_cursor(&[&last.period_start.to_be_bytes(), last.place.as_bytes()].concat()));
         let ahead = match scores.first().filter(|_| self.after.is_some() || self.around.is_some()) {
             Some(first) => counts::ahead_of(conn, ranking, &first.place)?,
             None => 0,
         };
         Ok(Standings { entries: (ahead + 1..).zip(scores).collect(), next, resets_at })
     }
+}
+
+fn parse_cursor(bytes: &[u8]) -> Option<(i64, String)> {
+    let (period_start, place) = bytes.split_first_chunk()?;
+    Some((i64::from_be_bytes(*period_start), place::parse(place)?))
 }
 
 /// Near either end of the ranking, the page is filled from the other side.
