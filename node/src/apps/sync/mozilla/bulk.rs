@@ -213,6 +213,10 @@ impl BulkCopy {
             (_, false, true) => report.problems.push(format!(
                 "uid {uid} has written to Mozilla's server meanwhile; stop that server, and import again"
             )),
+            // They were given new sync ids.
+            _ if import::is_from_before_a_restore(&mut self.shard, their_version)? => {
+                report.changed_since += 1
+            }
             (Some(difference), false, false) => report.problems.push(format!("uid {uid}: {difference}")),
         }
         Ok(())

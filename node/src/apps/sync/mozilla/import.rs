@@ -130,13 +130,11 @@ impl Chunk {
             self.after.save(shard)?;
             return Ok(Step::Continue);
         }
-        Import::finished(&store, &self.after.source, self.after.their_version).save(shard)?;
-        // The user may have been served from an earlier copy, which the restore has undone with all that they wrote.
-        if Import::find(shard, RESTORED)?
-            .is_some_and(|restore| self.after.their_version <= restore.their_version)
-        {
+        if is_from_before_a_restore(shard, self.after.their_version)? {
             renew_sync_ids(shard, uid, now)?;
+            store = Store::load(shard, uid)?;
         }
+        Import::finished(&store, &self.after.source, self.after.their_version).save(shard)?;
         Ok(Step::Finished)
     }
 }
@@ -144,4 +142,9 @@ impl Chunk {
 /// Whether the user was deleted, or lives on another shard.
 pub(super) fn has_left(shard: &mut Connection, uid: Uid) -> Result<bool, Error> {
     Ok(matches!(residences(shard, &[uid])?.get(&uid), Some(Residence::Left | Residence::Deleted)))
+}
+
+/// If so, the user may have been served from an earlier copy, which the restore has undone with all that they wrote.
+pub(super) fn is_from_before_a_restore(shard: &mut Connection, their_version: i64) -> QueryResult<bool> {
+    Ok(Import::find(shard, RESTORED)?.is_some_and(|restore| their_version <= restore.their_version))
 }
