@@ -14,8 +14,10 @@ const BYTES: i64 = 4 << 20;
 
 impl Store {
     /// Some of the users who have expired records.
-    pub fn users_with_expired(conn: &mut Connection, now: i64) -> QueryResult<Vec<Uid>> {
-        let oldest = records::table.filter(records::expires_at.le(now)).order(records::expires_at);
+    pub fn users_with_expired(conn: &mut Connection, now: i64, except: &[Uid]) -> QueryResult<Vec<Uid>> {
+        let oldest = records::table
+            .filter(records::expires_at.le(now).and(records::uid.ne_all(except)))
+            .order(records::expires_at);
         let mut uids: Vec<Uid> = oldest.select(records::uid).limit(ROWS).load(conn)?;
         uids.sort();
         uids.dedup();

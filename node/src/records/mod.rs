@@ -52,7 +52,10 @@ impl Extension for Records {
         setup.export(|_, _| Ok(serde_json::Map::new()));
         let sweeps_expired = self.sweeps_expired;
         setup.repeat("sweeping records", SWEEP_PAUSE, move |node| async move {
-            while (sweeps_expired && sweep::some_expired(&node).await?) | sweep::some_dropped(&node).await? {}
+            let skipped = &mut Vec::new();
+            while (sweeps_expired && sweep::some_expired(&node, skipped).await?)
+                | sweep::some_dropped(&node, skipped).await?
+            {}
             Ok(())
         });
         Ok(())

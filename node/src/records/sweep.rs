@@ -14,15 +14,20 @@ use crate::{Background, Connection, Error, Uid};
 /// Keys that one round looks at.
 const ROUND: i64 = 500;
 
-/// Tells whether it deleted any. Expiring changes no version.
-pub(super) async fn some_expired(node: &Background) -> Result<bool, Error> {
+/// Tells whether it got any further. It adds those who are being moved to `skipped`, so that they hold up nobody.
+/// Expiring changes no version.
+pub(super) async fn some_expired(node: &Background, skipped: &mut Vec<Uid>) -> Result<bool, Error> {
     let now = node.now();
-    let oldest = records::table.filter(records::expires_at.le(now)).order(records::expires_at).limit(ROUND);
+    let oldest = records::table
+        .filter(records::expires_at.le(now).and(records::uid.ne_all(skipped.clone())))
+        .order(records::expires_at)
+        .limit(ROUND);
     let oldest = oldest.select(((records::uid, records::bucket), (records::id, records::size)));
     let mut by_bucket = BTreeMap::<(Uid, i64), Vec<(String, i64)>>::new();
-    for (bucket, record) in node.read_shard(move |conn| Ok(oldest.load(conn)?)).await? {
+    for (bucket, record) in node.read_shard(move |conn| Ok(oldest.clone().load(conn)?)).await? {
         by_bucket.entry(bucket).or_default().push(record);
     }
+    let uids: Vec<Uid> = by_bucket.keys().map(|(uid, _)| *uid).collect();
     let deletions = by_bucket.into_iter().map(|((uid, bucket), keys)| {
         node.write_user(uid, move |conn| {
             // The user may have written some of them anew.
@@ -38,15 +43,17 @@ pub(super) async fn some_expired(node: &Background) -> Result<bool, Error> {
             Ok(!stored.is_empty())
         })
     });
-    Ok(futures_util::future::try_join_all(deletions).await?.contains(&Some(true)))
+    let outcomes = futures_util::future::try_join_all(deletions).await?;
+    skipped
+        .extend(uids.into_iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_none()).map(|(uid, _)| uid));
+    Ok(outcomes.iter().any(|outcome| *outcome != Some(false)))
 }
 
-/// Tells whether it got any further.
-pub(super) async fn some_dropped(node: &Background) -> Result<bool, Error> {
-    let mut progressed = false;
-    for (uid, bucket) in
-        node.read_shard(|conn| Ok(dropped_buckets::table.limit(16).load::<(Uid, i64)>(conn)?)).await?
-    {
+/// Like [`some_expired`], for the rows of dropped buckets.
+pub(super) async fn some_dropped(node: &Background, skipped: &mut Vec<Uid>) -> Result<bool, Error> {
+    let dropped = dropped_buckets::table.filter(dropped_buckets::uid.ne_all(skipped.clone())).limit(16);
+    let dropped = node.read_shard(move |conn| Ok(dropped.clone().load::<(Uid, i64)>(conn)?)).await?;
+    for &(uid, bucket) in &dropped {
         let delete_some = move |conn: &mut Connection| {
             let own = records::table.filter(records::uid.eq(uid).and(records::bucket.eq(bucket)));
             let keys: Vec<(String, i64)> = own.select((records::id, records::size)).limit(100).load(conn)?;
@@ -55,9 +62,9 @@ pub(super) async fn some_dropped(node: &Background) -> Result<bool, Error> {
             }
             Ok(remove(conn, uid, bucket, first_chunk(&keys))?)
         };
-        progressed |= node.write_user(uid, delete_some).await?.is_some();
+        skipped.extend(node.write_user(uid, delete_some).await?.is_none().then_some(uid));
     }
-    Ok(progressed)
+    Ok(!dropped.is_empty())
 }
 
 fn first_chunk(keys: &[(String, i64)]) -> impl Iterator<Item = &str> {

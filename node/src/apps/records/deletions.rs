@@ -77,8 +77,10 @@ pub(super) fn list(
 }
 
 /// Some of the users who have deletions from before this time.
-pub(super) fn users_with_older(conn: &mut Connection, time: i64) -> QueryResult<Vec<Uid>> {
-    let oldest = deletions::table.filter(deletions::deleted_at.lt(time)).order(deletions::deleted_at);
+pub(super) fn users_with_older(conn: &mut Connection, time: i64, except: &[Uid]) -> QueryResult<Vec<Uid>> {
+    let oldest = deletions::table
+        .filter(deletions::deleted_at.lt(time).and(deletions::uid.ne_all(except)))
+        .order(deletions::deleted_at);
     let mut uids: Vec<Uid> = oldest.select(deletions::uid).limit(SWEPT_AT_ONCE).load(conn)?;
     uids.sort();
     uids.dedup();

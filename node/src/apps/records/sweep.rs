@@ -21,33 +21,43 @@ pub(super) async fn run(app: Arc<App>, node: Background) -> Result<(), Error> {
         deletions::forget(conn, edit.store.uid(), &mut edit.history, Forget::Before(oldest_kept))?;
         Ok(edit.history.deletions < count)
     };
+    let mut skipped = Vec::new();
     loop {
+        let except = skipped.clone();
         let due = move |conn: &mut Connection| {
-            Ok((Store::users_with_expired(conn, now)?, deletions::users_with_older(conn, oldest_kept)?))
+            Ok((
+                Store::users_with_expired(conn, now, &except)?,
+                deletions::users_with_older(conn, oldest_kept, &except)?,
+            ))
         };
         let (expiring, forgetting) = node.scan_shard(due).await?;
-        if !(edit_each(&app, &node, &expiring, expire).await?
-            | edit_each(&app, &node, &forgetting, forget).await?)
-        {
+        if expiring.is_empty() && forgetting.is_empty() {
             return Ok(());
         }
+        skipped.extend(edit_each(&app, &node, &expiring, expire).await?);
+        skipped.extend(edit_each(&app, &node, &forgetting, forget).await?);
     }
 }
 
-/// Tells whether `change` got anywhere for any of the users.
+/// Gives the users for whom `change` got nowhere, such as those who are being moved. They must not hold up the others.
 async fn edit_each(
     app: &App,
     node: &Background,
     uids: &[Uid],
     change: impl Fn(&mut Connection, &mut Edit) -> Result<bool, Error> + Copy + Send + 'static,
-) -> Result<bool, Error> {
-    let (mut progressed, now, quotas) = (false, node.now(), app.quotas);
+) -> Result<Vec<Uid>, Error> {
+    let (mut stuck, now, quotas) = (Vec::new(), node.now(), app.quotas);
     for some in uids.chunks(USERS_AT_ONCE) {
         let edits = some
             .iter()
             .map(|&uid| node.write_user(uid, move |conn| Edit::run(conn, uid, now, quotas, change)));
-        progressed |= try_join_all(edits).await?.contains(&Some(true));
+        stuck.extend(
+            some.iter()
+                .zip(try_join_all(edits).await?)
+                .filter(|(_, outcome)| *outcome != Some(true))
+                .map(|(uid, _)| *uid),
+        );
         some.iter().for_each(|uid| app.waiters.wake(*uid));
     }
-    Ok(progressed)
+    Ok(stuck)
 }
