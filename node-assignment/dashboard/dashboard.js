@@ -1,5 +1,6 @@
 // Signs the operator in, and keeps the page up to date.
-import { call, events, token } from "./api.js";
+import { events, token } from "./api.js";
+import { feed } from "./feed.js";
 import { showOverview } from "./overview.js";
 import { refusals } from "./refusals.js";
 import { fill, find, messageOf, reveal } from "./ui.js";
@@ -10,49 +11,46 @@ import { lookUp } from "./users.js";
 
 const POLL_MS = { busy: 500, calm: 2000, hidden: 15000 };
 const TIMEOUT_MS = 8000;
-const FEEDS = [userList, refusals];
+const LISTS = [userList, refusals];
 
 const tokenInput = find("#token", document, HTMLInputElement);
 const queryInput = find("#query", document, HTMLInputElement);
 
-/** Counts polls, so that the reply to one that was overtaken is dropped. */
-let latest = 0;
-let timer = 0;
 /** @type {Date | null} */
 let updatedAt = null;
 
-async function poll() {
-  clearTimeout(timer);
-  const turn = ++latest;
-  if (!token.get()) return;
-  let pause = POLL_MS.calm;
-  try {
-    /** @type {Overview} */
-    const overview = await call("GET", "overview", undefined, AbortSignal.timeout(TIMEOUT_MS));
-    if (turn !== latest) return;
-    updatedAt = new Date();
-    showOverview(overview);
-    showSignedIn(true);
-    showConnection(null);
-    if (overview.moves.length > 0 || overview.jobs.some((job) => job.state === "running")) pause = POLL_MS.busy;
-  } catch (error) {
-    if (turn !== latest) return;
-    showConnection(messageOf(error));
-  }
-  timer = setTimeout(poll, document.hidden ? POLL_MS.hidden : pause);
+/** @param {Overview} overview */
+const isBusy = ({ moves, jobs }) => moves.length > 0 || jobs.some((job) => job.state === "running");
+
+const cluster = feed({
+  path: () => "overview",
+  show: showCluster,
+  report: showConnection,
+  pause: (overview) => (overview && isBusy(overview) ? POLL_MS.busy : POLL_MS.calm),
+  // The tab's title tells of failing nodes.
+  hiddenPause: POLL_MS.hidden,
+  timeout: TIMEOUT_MS,
+});
+
+/** @param {Overview} overview */
+function showCluster(overview) {
+  updatedAt = new Date();
+  showOverview(overview);
+  if (find("#cluster").hidden) showSignedIn(true);
 }
 
 /** @param {boolean} signedIn */
 function showSignedIn(signedIn) {
   reveal(document, { "#sign-in": !signedIn, "#cluster": signedIn, "#connection": signedIn, "#sign-out": signedIn });
-  for (const feed of FEEDS) {
-    if (signedIn) feed.start();
-    else feed.stop();
+  for (const list of LISTS) {
+    if (signedIn) list.start();
+    else list.stop();
   }
 }
 
-/** @param {string | null} failure */
-function showConnection(failure) {
+/** @param {unknown} error */
+function showConnection(error) {
+  const failure = error ? messageOf(error) : "";
   const age = updatedAt ? ` What you see is from ${updatedAt.toLocaleTimeString()}.` : "";
   fill(document, {
     "#connection": failure ? "Not updating" : "Live",
@@ -66,14 +64,14 @@ function showConnection(failure) {
 /** @param {string} refusal */
 function signOut(refusal) {
   token.clear();
-  latest++;
+  cluster.stop();
   updatedAt = null;
   queryInput.value = "";
   lookUp("");
   for (const dialog of document.querySelectorAll("dialog")) dialog.close();
   for (const data of document.querySelectorAll(".rows, #totals, #notice")) data.replaceChildren();
   document.title = "Eyrie";
-  fill(document, { "#refusal": refusal, "#outage": "" });
+  fill(document, { "#refusal": refusal });
   showSignedIn(false);
   tokenInput.focus();
 }
@@ -84,7 +82,7 @@ function start() {
   const linked = new URLSearchParams(location.hash.slice(1).replaceAll("+", "%2B")).get("token");
   if (linked !== null) history.replaceState(null, "", location.pathname + location.search);
   if (linked) token.set(linked);
-  if (token.get()) poll();
+  if (token.get()) cluster.start();
   else signOut("");
 }
 
@@ -93,7 +91,7 @@ find("#sign-in").onsubmit = (event) => {
   token.set(tokenInput.value.trim());
   tokenInput.value = "";
   fill(document, { "#refusal": "" });
-  poll();
+  cluster.start();
 };
 find("#look-up").onsubmit = (event) => {
   event.preventDefault();
@@ -101,9 +99,5 @@ find("#look-up").onsubmit = (event) => {
 };
 find("#sign-out").onclick = () => signOut("");
 events.addEventListener("refused", () => signOut("The server did not accept that token."));
-for (const refresh of [poll, ...FEEDS.map((feed) => feed.poll)]) {
-  events.addEventListener("changed", refresh);
-  document.addEventListener("visibilitychange", refresh);
-}
 addEventListener("hashchange", start);
 start();

@@ -1,11 +1,11 @@
 // The Sync requests that were refused lately, and letting in an account that was turned away.
 import { call } from "./api.js";
-import { feed } from "./feed.js";
+import { feed, reportIn } from "./feed.js";
 import { ask, date, element, fill, find, notify, plural, reveal, showRows } from "./ui.js";
 
 /** @import { Refusal } from "./api.js" */
 
-const list = feed({ path: () => "refusals", show: showRefusals, failure: "#refusals-failure" });
+const list = feed({ path: () => "refusals", show: showRefusals, report: reportIn("#refusals-failure") });
 
 export const refusals = {
   ...list,

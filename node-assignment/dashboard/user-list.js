@@ -1,6 +1,6 @@
 // The list of all users, a page at a time.
 import { SYNC } from "./api.js";
-import { feed } from "./feed.js";
+import { feed, reportIn } from "./feed.js";
 import { bytes, fill, find, host, reveal, showRows } from "./ui.js";
 import { lookUp, nameOf } from "./users.js";
 
@@ -15,7 +15,7 @@ const pages = feed({
   // One user more tells whether there is a next page.
   path: () => `users/list?limit=${PAGE_SIZE + 1}${trail.length > 0 ? `&after=${trail.at(-1)}` : ""}`,
   show: showPage,
-  failure: "#user-list-failure",
+  report: reportIn("#user-list-failure"),
 });
 
 export const userList = {
