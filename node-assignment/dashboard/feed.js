@@ -1,7 +1,7 @@
 // Keeps a part of the page up to date. Each part is polled by itself, so that a slow node or database holds up
 // nothing else.
 import { call, events } from "./api.js";
-import { fill, messageOf } from "./ui.js";
+import { fill, find, messageOf } from "./ui.js";
 
 const POLL_MS = 5000;
 const TIMEOUT_MS = 30000;
@@ -65,3 +65,57 @@ export function feed({ path, show, report, pause = () => POLL_MS, hiddenPause, t
  */
 export const reportIn = (selector) => (error) =>
   fill(document, { [selector]: error ? `This list is not updating. ${messageOf(error)}` : "" });
+
+/**
+ * A feed of a list that comes a page at a time.
+ * @template T
+ * @param {object} source
+ * @param {(cursor: string | undefined) => string} source.path
+ * @param {(data: T) => {count: number, next: string | null}} source.measure
+ * @param {(data: T) => void} source.show
+ * @param {(error: unknown) => void} source.report
+ * @param {string} source.pager A selector.
+ */
+export function pagedFeed({ path, measure, show, report, pager }) {
+  const nav = find(pager);
+  /** @type {string[]} The cursor of each page after the first, up to the one that is wanted. */
+  let trail = [];
+  const pages = feed({ path: () => path(trail.at(-1)), show: showPage, report });
+
+  /** @param {string[]} wanted */
+  function turnTo(wanted) {
+    trail = wanted;
+    pages.poll();
+  }
+
+  /** @param {T} data */
+  function showPage(data) {
+    const { count, next } = measure(data);
+    const before = trail.length > 0 ? trail.slice(0, -1) : null;
+    // All of the last page has been deleted.
+    if (count === 0 && before) return turnTo(before);
+    show(data);
+    fill(nav, { ".page": `Page ${trail.length + 1}` });
+    nav.hidden = next === null && !before;
+    offer(".previous", before);
+    offer(".next", next === null ? null : [...trail, next]);
+  }
+
+  /** @type {(button: string, wanted: string[] | null) => void} */
+  function offer(button, wanted) {
+    // Disabling the button instead would drop the focus.
+    Object.assign(find(button, nav), {
+      ariaDisabled: wanted ? null : "true",
+      onclick: wanted && (() => turnTo(wanted)),
+    });
+  }
+
+  return {
+    start: pages.start,
+    stop() {
+      pages.stop();
+      trail = [];
+      nav.hidden = true;
+    },
+  };
+}
