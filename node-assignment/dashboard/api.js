@@ -61,6 +61,17 @@
  * @property {string} client
  * @property {string | null} account One that waits to be admitted.
  *
+ * @typedef {object} Board
+ * @property {string} name
+ * @property {"desc" | "asc"} order
+ * @property {"best" | "latest" | "sum"} keep
+ * @property {string | null} reset Five cron fields in UTC.
+ * @property {number | null} resets_at In Unix seconds, unlike the other times.
+ * @property {boolean} server_only
+ * @property {number} entries In this period.
+ *
+ * @typedef {{rank: number, uid: number, name: string | null, score: number, metadata: object | null}} Entry
+ * @typedef {{entries: Entry[], next: string | null}} Standings
  * @typedef {{url: string, calls: number, since: number | null}} Backlog
  * @typedef {{now: number, nodes: NodeInfo[], moves: Move[], backlog: Backlog[], jobs: Job[]}} Overview
  * @typedef {{transfers: {from: string, to: string, users: number}[], without_room: number}} Plan
@@ -81,6 +92,17 @@ export const token = {
   set: (value) => sessionStorage.setItem(TOKEN_KEY, value),
   clear: () => sessionStorage.removeItem(TOKEN_KEY),
 };
+
+export class ApiError extends Error {
+  /**
+   * @param {string} message
+   * @param {string} [status] As in the reply's body, such as `not-found`.
+   */
+  constructor(message, status) {
+    super(message);
+    this.status = status;
+  }
+}
 
 /**
  * Gives the reply's JSON, or throws an error that is fit to show.
@@ -108,18 +130,22 @@ export async function call(method, path, body, signal) {
     throw new Error("The server cannot be reached.", { cause });
   }
   if (response.status === 401 && shown === token.get()) events.dispatchEvent(new Event("refused"));
-  if (!response.ok) throw new Error(describe(text) || `The server answered ${response.status}.`);
+  if (!response.ok) throw errorOf(response.status, text);
   if (method !== "GET") events.dispatchEvent(new Event("changed"));
   return text ? JSON.parse(text) : null;
 }
 
-/** @param {string} text An error's body, which a proxy may have written. */
-function describe(text) {
+/**
+ * @param {number} code
+ * @param {string} text An error's body, which a proxy may have written.
+ */
+function errorOf(code, text) {
+  const vague = `The server answered ${code}.`;
   try {
-    /** @type {{errors: {description: string}[]}} */
-    const { errors } = JSON.parse(text);
-    return errors.map((error) => error.description).join("; ");
+    /** @type {{status: string, errors: {description: string}[]}} */
+    const { status, errors } = JSON.parse(text);
+    return new ApiError(errors.map((error) => error.description).join("; ") || vague, status);
   } catch {
-    return "";
+    return new ApiError(vague);
   }
 }

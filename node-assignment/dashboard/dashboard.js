@@ -1,6 +1,7 @@
 // Signs the operator in, and keeps the page up to date.
 import { events, token } from "./api.js";
 import { feed } from "./feed.js";
+import { hideLeaderboards, offerLeaderboards } from "./leaderboards.js";
 import { showOverview } from "./overview.js";
 import { refusals } from "./refusals.js";
 import { fill, find, messageOf, reveal } from "./ui.js";
@@ -36,6 +37,7 @@ const cluster = feed({
 function showCluster(overview) {
   updatedAt = new Date();
   showOverview(overview);
+  offerLeaderboards(overview.nodes);
   if (find("#cluster").hidden) showSignedIn(true);
 }
 
@@ -65,6 +67,7 @@ function showConnection(error) {
 function signOut(refusal) {
   token.clear();
   cluster.stop();
+  hideLeaderboards();
   updatedAt = null;
   queryInput.value = "";
   lookUp("");

@@ -2,7 +2,7 @@
 import { SYNC } from "./api.js";
 import { pagedFeed, reportIn } from "./feed.js";
 import { bytes, fill, find, host, reveal, showRows } from "./ui.js";
-import { lookUp, nameOf } from "./users.js";
+import { jumpTo, nameOf } from "./users.js";
 
 /** @import { UserInfo } from "./api.js" */
 
@@ -41,9 +41,5 @@ function showUser(row, user) {
   });
   reveal(row, { ".blocked": user.blocked });
   find(".stored", row).classList.toggle("muted", stored_bytes === null);
-  find(".name", row).onclick = () => {
-    const query = find("#query", document, HTMLInputElement);
-    query.value = `${uid}`;
-    lookUp(query.value).then(() => find("#users").focus());
-  };
+  find(".name", row).onclick = () => jumpTo(uid);
 }

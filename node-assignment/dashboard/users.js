@@ -55,6 +55,16 @@ export async function lookUp(text) {
 }
 
 /**
+ * Looks a user up, and takes the operator there.
+ * @param {number} uid
+ */
+export async function jumpTo(uid) {
+  find("#query", document, HTMLInputElement).value = `${uid}`;
+  await lookUp(`${uid}`);
+  find("#users").focus();
+}
+
+/**
  * Mozilla's storage servers cannot be told that a token has ended, and cannot hand data over.
  * @type {(user: UserInfo, nodes: NodeInfo[]) => boolean}
  */
