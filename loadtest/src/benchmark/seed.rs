@@ -56,7 +56,7 @@ pub(super) fn scores(cluster: &Cluster, sizes: [usize; 2]) -> anyhow::Result<()>
             players.push(format!("({uid}, 0, {uid}, 1)"));
             for (size, board) in boards.iter().filter(|(size, _)| number < *size) {
                 let score = number * 7919 % size;
-                let place = format!("{:014x}{:014x}{uid:014x}", (1 << 53) - score, 1);
+                let place = format!("{:014x}{:022x}{uid:012x}", (1 << 53) - score, 1);
                 scores.push(format!("({uid}, {board}, 0, '{place}', {score}, 'Player {number}', NULL)"));
             }
         }

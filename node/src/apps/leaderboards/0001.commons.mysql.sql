@@ -15,7 +15,7 @@ CREATE TABLE IF NOT EXISTS eyrie_entries (
     uid BIGINT NOT NULL,
     board BIGINT NOT NULL,
     period_start BIGINT NOT NULL,
-    place VARBINARY(42) NOT NULL,
+    place VARBINARY(48) NOT NULL,
     score BIGINT NOT NULL,
     name VARBINARY(256),
     metadata VARBINARY(2048),
@@ -30,14 +30,14 @@ CREATE TABLE IF NOT EXISTS eyrie_entry_counts (
     tier BIGINT NOT NULL,
     board BIGINT NOT NULL,
     period_start BIGINT NOT NULL,
-    first_place VARBINARY(42) NOT NULL,
+    first_place VARBINARY(48) NOT NULL,
     entries BIGINT NOT NULL,
     PRIMARY KEY (tier, board, period_start, first_place)
 ) ENGINE = InnoDB;
 
 CREATE TABLE IF NOT EXISTS eyrie_entry_removals (
     uid BIGINT NOT NULL,
-    score_id VARBINARY(14) NOT NULL,
+    score_id VARBINARY(12) NOT NULL,
     PRIMARY KEY (uid, score_id)
 ) ENGINE = InnoDB;
 

@@ -24,7 +24,7 @@ CREATE TABLE IF NOT EXISTS eyrie_scores (
     uid BIGINT NOT NULL,
     board BIGINT NOT NULL,
     period_start BIGINT NOT NULL,
-    place VARBINARY(42) NOT NULL,
+    place VARBINARY(48) NOT NULL,
     score BIGINT NOT NULL,
     name VARBINARY(256),
     metadata VARBINARY(2048),
