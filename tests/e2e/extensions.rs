@@ -204,7 +204,7 @@ async fn each_extension_has_its_own_history_and_no_move_drops_a_newer_column() {
         "version",
         "eyrie_extension_migrations WHERE extension <> 'collections' ORDER BY extension, version",
     );
-    assert_eq!(history, [1, 1, 2]);
+    assert_eq!(history, [1, 1, 1, 1, 1, 2]);
 
     move_alice(&cluster, 1).await.unwrap();
     assert_eq!(cluster.nodes[1].shard.column("size", "things"), [7]);
