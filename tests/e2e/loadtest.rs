@@ -15,7 +15,7 @@ async fn each_scenario_runs_clean_on_a_cluster_of_its_own() {
     let store = mysql_server().map(|server| format!("--mysql {server}")).unwrap_or_default();
     for (scenarios, checked) in [
         ("first-logins returning-logins sync-first-logins sync-returning-logins reads preferences", 0),
-        ("game increments mix drain add-nodes", 12),
+        ("game increments mix drain add-nodes records leaderboards sync", 12),
     ] {
         for scenario in scenarios.split(' ') {
             let report = loadtest(folder.path(), &format!("{scenario} {store}")).await.unwrap();
@@ -72,6 +72,29 @@ async fn a_given_server_is_checked_against_thresholds_and_its_own_answers() {
             .unwrap_err()
             .contains("not their acknowledged")
     );
+}
+
+#[tokio::test]
+async fn a_scenario_file_runs_however_it_was_saved_and_its_expectations_are_checked() {
+    let (folder, example) = (tempfile::tempdir().unwrap(), include_str!("../../loadtest/scripts/notes.toml"));
+    let run = async |text: String| {
+        let utf16: Vec<u8> = format!("\u{feff}{}", text.replace('\n', "\r\n"))
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        std::fs::write(folder.path().join("own.toml"), utf16).unwrap();
+        loadtest(folder.path(), "file --file own.toml --nodes 1").await
+    };
+    assert!(run(example.to_owned()).await.unwrap()["succeeded"].as_u64() > Some(0));
+    let errors = run(example.replace("[200, 404]", "201").replace("contains = \"dark", "contains = \"light"))
+        .await
+        .unwrap_err();
+    assert!(
+        errors.contains("404 not-found for read a note")
+            && errors.contains("wrong answer for GET /records/settings/main"),
+        "{errors}"
+    );
+    assert!(run("[[request]]".to_owned()).await.unwrap_err().contains("in own.toml: missing field `path`"));
 }
 
 #[tokio::test]

@@ -146,7 +146,7 @@ async fn after_a_restore_a_user_who_is_copied_anew_gets_new_sync_ids() {
     MozillaStorage::create(&cluster.nodes[0].shard, false, cluster.clock.millis()).add_user(1, 3);
     cluster = cluster.launch().await;
     cluster.sync_login("alice").await;
-// As a backup from before the first request has it: nobody is copied yet.
+    // As a backup from before the first request has it: nobody is copied yet.
     cluster.eyrie("recover").await.unwrap();
     assert_eq!(cluster.nodes[0].shard.count("eyrie_records"), 0);
     let user = cluster.sync_login("alice").await;

@@ -12,14 +12,14 @@ static SCORES_SO_FAR: AtomicU64 = AtomicU64::new(0);
 
 /// `earlier` is the place that the user's score had so far.
 pub(super) fn new(score: i64, is_ascending: bool, now: i64, earlier: Option<&str>) -> String {
-let key = (1 << 53) + if is_ascending { score } else { -score };
-let (time, count) = (now.clamp(0, (1 << 48) - 1), SCORES_SO_FAR.fetch_add(1, Relaxed) % (1 << 40));
-let id = earlier.map_or_else(eyrie_shared::random_hex::<6>, |place| score_id(place).to_owned());
-format!("{key:014x}{time:012x}{count:010x}{id}")
+    let key = (1 << 53) + if is_ascending { score } else { -score };
+    let (time, count) = (now.clamp(0, (1 << 48) - 1), SCORES_SO_FAR.fetch_add(1, Relaxed) % (1 << 40));
+    let id = earlier.map_or_else(eyrie_shared::random_hex::<6>, |place| score_id(place).to_owned());
+    format!("{key:014x}{time:012x}{count:010x}{id}")
 }
 
 pub(super) fn score_id(place: &str) -> &str {
-place.get(ID_START..).unwrap_or_default()
+    place.get(ID_START..).unwrap_or_default()
 }
 
 pub(super) fn parse(bytes: &[u8]) -> Option<String> {
