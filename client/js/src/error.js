@@ -1,6 +1,6 @@
 /**
  * @typedef {"refused" | "signed-in-elsewhere" | "unreachable" | "unsigned-reply" | "unexpected-reply"
- *   | "invalid-request" | "assertion"} Kind
+ *   | "invalid-request" | "assertion" | "other-user" | "storage"} Kind
  */
 
 /** Why a request did not succeed. */
@@ -10,18 +10,24 @@ export class EyrieError extends Error {
   /**
    * @param {Kind} kind
    * @param {string} message
-   * @param {{code?: number, status?: string, retryAfter?: number, cause?: unknown}} [details]
+   * @param {{code?: number, status?: string, field?: string, retryAfter?: number, cause?: unknown}} [details]
    */
-  constructor(kind, message, { code, status, retryAfter, ...options } = {}) {
+  constructor(kind, message, { code, status, field, retryAfter, ...options } = {}) {
     super(message, options);
     this.kind = kind;
     /** A refusal's HTTP status code. */
     this.code = code;
     /** The server's name for a refusal, such as `invalid-generation`. Empty if a proxy answered. */
     this.status = status;
+    /** The part of the request that a refusal names, such as `writes[2]`. */
+    this.field = field;
     /** How many milliseconds the server asks you to wait. */
     this.retryAfter = retryAfter;
   }
+}
+
+export function otherUser() {
+  return new EyrieError("other-user", "the client is now signed in as another user than these records belong to");
 }
 
 /**

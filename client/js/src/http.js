@@ -42,10 +42,11 @@ export class Reply {
     const ours = typeof body?.status === "string" && Array.isArray(body.errors);
     const status = ours ? body.status : "";
     const why = ours ? body.errors.map((/** @type {any} */ error) => error?.description).join("; ") : this.reason;
+    const field = (ours && body.errors[0]?.name) || undefined;
     const seconds = this.headers.get("retry-after") ?? "";
     const retryAfter = /^\d+$/.test(seconds) ? Number(seconds) * 1000 : undefined;
     const message = `${this.code}${status && ` ${status}`}${why && `: ${why}`}`;
-    return new EyrieError("refused", message, { code: this.code, status, retryAfter });
+    return new EyrieError("refused", message, { code: this.code, status, field, retryAfter });
   }
 
   toResponse() {
@@ -67,20 +68,26 @@ export class Reply {
  * @param {URL} url
  * @param {RequestInit} init
  * @param {number} timeout Milliseconds, for the reply's body too.
+ * @param {AbortSignal} [signal]
  */
-export async function exchange(url, init, timeout) {
+export async function exchange(url, init, timeout, signal) {
+  signal?.throwIfAborted();
   // No redirects: a signature holds for one URL, and an assertion is meant for one server.
   // The servers forbid caching; `cache: "no-store"` here would cost a preflight for each request.
   const request = checked(() => new Request(url, { ...init, credentials: "omit", redirect: "manual" }));
   const abort = new AbortController();
   // A timer fires at once if its delay needs more than 31 bits.
   const timer = setTimeout(() => abort.abort(new Error("timed out")), Math.min(timeout, 2 ** 31 - 1));
+  const stop = () => abort.abort();
+  signal?.addEventListener("abort", stop);
   try {
     const response = await fetch(request, { signal: abort.signal });
     return new Reply(response, new Uint8Array(await response.arrayBuffer()));
   } catch (cause) {
+    signal?.throwIfAborted();
     throw new EyrieError("unreachable", `cannot reach ${url.origin}: ${describe(cause)}`, { cause });
   } finally {
     clearTimeout(timer);
+    signal?.removeEventListener("abort", stop);
   }
 }

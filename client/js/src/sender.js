@@ -1,13 +1,22 @@
 // Sending a signed request, and what to do about each kind of refusal.
-import { checked, EyrieError } from "./error.js";
+import { checked, EyrieError, otherUser } from "./error.js";
 import { Signature } from "./hawk.js";
 import { exchange } from "./http.js";
+import { sleep } from "./waiting.js";
 
 /** @import { Reply } from "./http.js" */
 /** @import { Outgoing } from "./message.js" */
 /** @import { Session } from "./session.js" */
 /** @import { Token } from "./types.js" */
 /** @typedef {{renewals: number, corrections: number, pauses: number, hadToken: boolean}} Tries */
+
+/**
+ * @typedef {object} Terms
+ * @property {AbortSignal} [signal]
+ * @property {number} [wait] How long the node may hold the request. It is added to the timeout.
+ * @property {number} [patience] Lowers the client's.
+ * @property {number} [uid] The only user for whom the request may go out.
+ */
 
 /** New tokens for one request. A user may be moved again while we follow the first move. */
 const MAX_RENEWALS = 4;
@@ -33,20 +42,21 @@ export class Sender {
   /**
    * Gives a reply that the node signed, whatever its code.
    * @param {Outgoing} request
+   * @param {Terms} [terms]
    */
-  async send(request) {
-    const deadline = performance.now() + this.#options.patience;
+  async send(request, terms = {}) {
+    const deadline = performance.now() + Math.min(this.#options.patience, terms.patience ?? Infinity);
     const tries = { renewals: 0, corrections: 0, pauses: 0, hadToken: false };
     for (;;) {
       try {
-        const reply = await this.#attempt(request, tries);
+        const reply = await this.#attempt(request, terms, tries);
         if (reply) return reply;
       } catch (error) {
         if (!(error instanceof EyrieError) || !mayPass(error, tries)) throw error;
         const pause = error.retryAfter ?? 100 << Math.min(tries.pauses, 4);
         if (performance.now() + pause > deadline) throw error;
         tries.pauses += 1;
-        await sleep(pause);
+        await sleep(pause, terms.signal);
       }
     }
   }
@@ -54,11 +64,15 @@ export class Sender {
   /**
    * No reply means that something was put right, and the request should go again at once.
    * @param {Outgoing} request
+   * @param {Terms} terms
    * @param {Tries} tries
    * @returns {Promise<Reply | void>}
    */
-  async #attempt(request, tries) {
+  async #attempt(request, { signal, wait = 0, uid }, tries) {
+    signal?.throwIfAborted();
     const token = await this.#session.token();
+    // At any renewal, the app's `assertion` function may answer for someone else.
+    if (uid !== undefined && token.uid !== uid) throw otherUser();
     tries.hadToken = true;
     const url = checked(() => new URL(token.apiEndpoint + request.path));
     const signature = new Signature(token, request.method, url, this.#options.clock() + this.#offset);
@@ -68,7 +82,7 @@ export class Sender {
 
     let reply;
     try {
-      reply = await exchange(url, init, this.#options.timeout);
+      reply = await exchange(url, init, this.#options.timeout + wait, signal);
     } catch (error) {
       if (error instanceof EyrieError && error.kind === "unreachable") return this.#nodeLost(token, error);
       throw error;
@@ -133,7 +147,16 @@ function mayPass({ kind, code = 0 }, { hadToken }) {
   return kind === "unreachable" ? hadToken : PASSING_CODES.has(code);
 }
 
-/** @param {number} millis */
-function sleep(millis) {
-  return new Promise((wake) => setTimeout(wake, millis));
+/**
+ * Whether work that goes on for good should try again later. A missing assertion and a strange reply
+ * count, since that is how an outage of the provider and a hotel's sign-in page look.
+ * @param {unknown} error
+ * @returns {error is EyrieError}
+ */
+export function isOutage(error) {
+  if (!(error instanceof EyrieError)) return false;
+  const { kind, code = 0, status = "" } = error;
+  if (kind !== "refused") return ["unreachable", "assertion", "unsigned-reply", "unexpected-reply"].includes(kind);
+  if (status === "invalid-credentials") return false;
+  return code >= 500 || code === 408 || code === 429 || NEEDS_NEW_TOKEN.has(status) || NEEDS_NEW_SIGNATURE.has(status);
 }
