@@ -37,6 +37,15 @@ export function segment(value) {
 }
 
 /**
+ * A query with the parameters that have a value, or no text.
+ * @param {Record<string, string | number | null | undefined>} parameters
+ */
+export function query(parameters) {
+  const given = Object.entries(parameters).filter(([, value]) => value !== undefined && value !== null);
+  return given.length > 0 ? `?${new URLSearchParams(given.map(([name, value]) => [name, String(value)]))}` : "";
+}
+
+/**
  * Always bytes: for any other body, `fetch` picks a content type that the hash would not cover.
  * @param {Content} content
  * @returns {[body: Uint8Array<ArrayBuffer>, type?: string]}

@@ -30,6 +30,11 @@ export class Session {
     this.#device = options.device ?? randomHex(16);
   }
 
+  /** What is known of the user without the network. */
+  get account() {
+    return { server: this.#server, devUser: this.#options.devUser };
+  }
+
   /**
    * A token is used until its node refuses it. So no request waits on the token server while its
    * token is still good.

@@ -84,4 +84,94 @@
  * @typedef {{offset?: number, pageSize?: number}} Page
  */
 
+/**
+ * A record's content: any JSON object.
+ * @typedef {Record<string, any>} Data
+ */
+
+/**
+ * @template [T=Data]
+ * @typedef {{id: string, version: number, data: T, deleted?: undefined}} StoredRecord
+ */
+
+/** @typedef {{id: string, version: number, data?: undefined, deleted: true}} DeletedRecord */
+
+/** @typedef {{name: string, version: number, count: number, bytes: number}} BucketSummary */
+
+/**
+ * @typedef {object} WriteOptions
+ * @property {number} [ifVersion] Write only if the record has this version; with 0, only if it is absent.
+ * @property {number} [ttl] How long until the record expires. It is rounded up to whole seconds.
+ */
+
+/**
+ * @typedef {{bucket: string, id: string}
+ *   & (({data: object, deleted?: undefined} & WriteOptions) | {deleted: true, data?: undefined, ifVersion?: number})} Write
+ */
+
+/**
+ * @template [T=Data]
+ * @typedef {object} Changes
+ * @property {(StoredRecord<T> | DeletedRecord)[]} records The latest state of each that has changed.
+ * @property {boolean} reset If true, `records` is the whole bucket: drop whatever else you hold.
+ * @property {number} version The `since` from which to go on.
+ */
+
+/**
+ * @typedef {object} WatchOptions
+ * @property {number} [since] The `version` of earlier changes. Without it, the stream starts with a reset.
+ * @property {AbortSignal} [signal] Ends the stream, with no error.
+ * @property {(error: import("./error.js").EyrieError) => void} [onRetry] Hears of each failure that is waited out.
+ */
+
+/**
+ * A record that was changed both here and elsewhere. Null means deleted, or absent.
+ * @template [T=Data]
+ * @typedef {object} Conflict
+ * @property {string} id
+ * @property {T | null} local
+ * @property {T | null} remote
+ * @property {T | null} base What the local change started from.
+ */
+
+/**
+ * @template [T=Data]
+ * @typedef {object} CopyOptions
+ * @property {string} [user] Your lasting id of the person who is signed in. It picks their copy when there
+ *   is no network. Only a `devUser` can leave it out.
+ * @property {(conflict: Conflict<T>) => T | null | Promise<T | null>} onConflict Gives the data to keep, or
+ *   null to delete the record.
+ * @property {(ids: string[]) => void} [onChange] Hears of records that this tab, another or a device changed.
+ * @property {(status: CopyStatus) => void} [onStatus]
+ */
+
+/**
+ * @typedef {object} CopyStatus
+ * @property {"syncing" | "synced" | "offline" | "stuck" | "closed"} state When `stuck`, see `refused` and `error`.
+ * @property {number} unsent How many records have a write that the server lacks.
+ * @property {{id: string, error: import("./error.js").EyrieError}[]} refused Those that the server will not take.
+ * @property {unknown} error Why syncing or `onConflict` last failed, until it succeeds.
+ * @property {boolean} persistent False if the copy is only in memory.
+ */
+
+/**
+ * One place on a leaderboard; `you` marks the client's own user.
+ * @typedef {{rank: number, name: string | null, score: number, metadata: Data | null, you: boolean}} Entry
+ */
+
+/**
+ * @typedef {object} Standings
+ * @property {Entry[]} entries
+ * @property {string | null} next The `cursor` of the following page.
+ * @property {number | null} resetsAt The next reset, on the scale of `Date.now`.
+ */
+
+/**
+ * @typedef {object} StandingsOptions
+ * @property {number} [pageSize] 100 by default, and at most 1,000.
+ * @property {"me"} [around] Starts at the page with the user in its middle. It is empty if they have no score.
+ * @property {"current" | "previous"} [period]
+ * @property {string | null} [cursor]
+ */
+
 export {};

@@ -1,0 +1,85 @@
+// The requests that read a bucket's pages and changes, which listings, streams and offline copies share.
+import { EyrieError } from "./error.js";
+import { outgoing, query, segment } from "./message.js";
+import { unlessAborted } from "./waiting.js";
+
+/** @import { Sender, Terms } from "./sender.js" */
+/** @import { Session } from "./session.js" */
+/** @import { Changes, Content } from "./types.js" */
+
+/** Below the 30 s after which many proxies cut a silent request. */
+export const WAIT = 25_000;
+const LARGEST_PAGE = 1000;
+
+/** A bucket on the server. */
+export class Remote {
+  #session;
+  #sender;
+
+  /**
+   * @param {string} name
+   * @param {Session} session
+   * @param {Sender} sender
+   */
+  constructor(name, session, sender) {
+    this.name = name;
+    this.path = `/records/${segment(name)}`;
+    this.account = session.account;
+    this.#session = session;
+    this.#sender = sender;
+  }
+
+  /** @param {AbortSignal} [signal] */
+  async uid(signal) {
+    return (await unlessAborted(this.#session.token(), signal)).uid;
+  }
+
+  /**
+   * @param {string} method
+   * @param {string} path
+   * @param {Content} [content]
+   * @param {Terms} [terms]
+   */
+  send(method, path, content, terms) {
+    return unlessAborted(this.#sender.send(outgoing(method, path, content), terms), terms?.signal);
+  }
+
+  /**
+   * @param {{since?: number, limit?: number, cursor?: string | null}} parameters
+   * @param {Terms} [terms]
+   * @returns {Promise<{records: Changes["records"], version: number, next: string | null}>}
+   */
+  async page(parameters, terms) {
+    const wait = terms?.wait && terms.wait / 1000;
+    const reply = (await this.send("GET", this.path + query({ ...parameters, wait }), {}, terms)).accepted();
+    return { records: reply.member("records"), version: reply.member("version"), next: reply.member("next") };
+  }
+
+  /**
+   * All that changed after `since`, or else the whole bucket. It reads to the last page, since only that
+   * one's version can be gone on from.
+   * @param {number | undefined} since
+   * @param {Terms} terms
+   * @returns {Promise<Changes>}
+   */
+  async changes(since, terms) {
+    const reset = since === undefined;
+    const records = new Map();
+    let page;
+    try {
+      do {
+        const wait = reset || page ? undefined : terms.wait;
+        page = await this.page({ since, limit: LARGEST_PAGE, cursor: page?.next }, { ...terms, wait });
+        // A record that changes meanwhile comes again on a later page.
+        for (const record of page.records) records.set(record.id, record);
+      } while (page.next !== null);
+    } catch (error) {
+      if (!reset && isHistoryGone(error)) return this.changes(undefined, terms);
+      throw error;
+    }
+    return { records: [...records.values()], reset, version: page.version };
+  }
+}
+
+/** @param {unknown} error */
+export const isHistoryGone = (error) => error instanceof EyrieError && error.status === "history-gone";
