@@ -1,0 +1,161 @@
+// One round of syncing an offline copy: finish an earlier push, pull, then push.
+import { randomHex, utf8 } from "./bytes.js";
+import { acknowledged, isSendable, pulled } from "./copy-rows.js";
+import { blank } from "./copy-storage.js";
+import { EyrieError, otherUser } from "./error.js";
+import { encodeWrites } from "./writes.js";
+
+/** @import { Local } from "./copy-local.js" */
+/** @import { Batch, Edit, Row } from "./copy-rows.js" */
+/** @import { Remote } from "./remote.js" */
+/** @import { Terms } from "./sender.js" */
+
+/** The server's default limits. Under lower ones, a batch is halved until it passes. */
+const MAX_WRITES = 1000;
+const MAX_BYTES = 256 * 1024;
+/** Short, so that the app soon hears that it is offline. */
+const PATIENCE = 500;
+
+/**
+ * Rounds take turns across tabs, and none pulls while a push has no known outcome. So no news is ever
+ * applied over newer news, and a device never takes its own write for another's.
+ * @param {Local} local
+ * @param {Remote} remote
+ */
+export async function syncOnce(local, remote) {
+  const terms = { uid: await claim(local, remote), signal: local.signal, patience: PATIENCE };
+  await local.alone("round", async () => {
+    const { batch: earlier } = (await local.read([])).progress;
+    if (earlier) await push(local, remote, earlier, terms);
+    await pull(local, remote, terms);
+    let size = MAX_WRITES;
+    for (let batch; (batch = await nextBatch(local, remote.name, size)); ) {
+      const refusal = await push(local, remote, batch, terms);
+      if (!refusal) size = Math.min(size * 2, MAX_WRITES);
+      else if (refusal.code !== 412) size = Math.ceil(batch.writes.length / 2);
+      else if (!(await pull(local, remote, terms))) {
+        // No change explains the conflict, so the copy is wrong. The next round lists afresh.
+        await local.update([], (_, progress) => ({ progress: { ...progress, since: undefined } }));
+        throw refusal;
+      }
+    }
+  });
+}
+
+/**
+ * Ties the copy to the first user for whom it syncs, and gives their uid.
+ * @param {Local} local
+ * @param {Remote} remote
+ */
+export async function claim(local, remote) {
+  const uid = await remote.uid(local.signal);
+  await local.update([], (_, progress) => {
+    if ((progress.uid ?? uid) !== uid) throw otherUser();
+    return progress.uid === undefined ? { progress: { ...progress, uid } } : {};
+  });
+  return uid;
+}
+
+/**
+ * Tells whether there was any news.
+ * @param {Local} local
+ * @param {Remote} remote
+ * @param {Terms} terms
+ */
+async function pull(local, remote, terms) {
+  const { since } = (await local.read([])).progress;
+  // Asked from 0, the server cannot tell that what we have pushed since was erased.
+  const { records, reset, version } = await remote.changes(since || undefined, terms);
+  const news = new Map(records.map(({ id, version, data }) => [id, data ? { version, data } : null]));
+  await local.update(reset ? "all" : [...news.keys()], (rows, progress) => {
+    const held = new Set(rows.map((row) => row.id));
+    const all = [...rows, ...[...news.keys()].filter((id) => !held.has(id)).map(blank)];
+    const stale = all.filter((row) => reset || row.server?.version !== news.get(row.id)?.version);
+    return { rows: stale.map((row) => pulled(row, news.get(row.id) ?? null)), progress: { ...progress, since: version } };
+  });
+  return reset || news.size > 0;
+}
+
+/**
+ * Stores and gives the next batch, if there is something to send.
+ * @param {Local} local
+ * @param {string} bucket
+ * @param {number} size
+ */
+async function nextBatch(local, bucket, size) {
+  /** @type {Batch} */
+  const batch = { key: randomHex(16), writes: [] };
+  await local.update("unsent", (unsent, progress) => {
+    const sendable = /** @type {(Row & {edit: Edit})[]} */ (unsent.filter(isSendable));
+    // Deletions first, since they make room under a quota.
+    sendable.sort((one, other) => Number(one.edit.data !== null) - Number(other.edit.data !== null));
+    const rows = [];
+    let bytes = 0;
+    for (const { id, server, edit } of sendable.slice(0, size)) {
+      const write = { id, data: edit.data, ifVersion: server?.version ?? 0, stamp: edit.stamp };
+      bytes += utf8(bodyOf(bucket, [write])).length;
+      if (bytes > MAX_BYTES && rows.length > 0) break;
+      batch.writes.push(write);
+      rows.push({ id, server, edit: { ...edit, sent: edit.data } });
+    }
+    return rows.length > 0 ? { rows, progress: { ...progress, batch } } : {};
+  });
+  return batch.writes.length > 0 ? batch : undefined;
+}
+
+/**
+ * Sends the stored batch and records the outcome. Gives the refusal, if there is one.
+ * @param {Local} local
+ * @param {Remote} remote
+ * @param {Batch} batch
+ * @param {Terms} terms
+ */
+async function push(local, remote, { key, writes }, terms) {
+  const outcome = await send(remote, key, bodyOf(remote.name, writes), terms);
+  const ids = writes.map((write) => write.id);
+  await local.update(ids, (rows, before) => {
+    const progress = { ...before, batch: undefined };
+    if (typeof outcome === "number") {
+      const done = writes.map(({ data, stamp }, at) => acknowledged(rows[at], stamp, data && { version: outcome, data }));
+      return { rows: done, progress };
+    }
+    // Only a write that went alone is known to be at fault.
+    const [{ edit, ...row }] = rows;
+    if (outcome.code === 412 || writes.length > 1 || edit?.stamp !== writes[0].stamp) return { progress };
+    const { message, code, status } = outcome;
+    return { rows: [{ ...row, edit: { ...edit, refusal: { message, code, status } } }], progress };
+  });
+  return typeof outcome === "number" ? undefined : outcome;
+}
+
+/**
+ * Gives the new version, or a refusal that sending again will not change.
+ * @param {Remote} remote
+ * @param {string} key
+ * @param {string} body
+ * @param {Terms} terms
+ * @returns {Promise<number | EyrieError>}
+ */
+async function send(remote, key, body, terms) {
+  const headers = { "content-type": "application/json", "idempotency-key": key };
+  try {
+    return (await remote.send("POST", "/records", { body, headers }, terms)).accepted().member("version");
+  } catch (error) {
+    if (!(error instanceof EyrieError)) throw error;
+    if ([400, 412, 413, 422].includes(error.code ?? 0)) return error;
+    if (error.kind !== "unreachable" || utf8(body).length <= MAX_BYTES) throw error;
+    // A server may hang up on a body that is too large. That is so if a small request gets through.
+    await remote.page({ limit: 1 }, terms);
+    return new EyrieError("refused", "the server hung up on a write of more than 256 KiB", { code: 413, status: "" });
+  }
+}
+
+/**
+ * @param {string} bucket
+ * @param {Batch["writes"]} writes
+ */
+function bodyOf(bucket, writes) {
+  /** @type {import("./types.js").Write[]} */
+  const all = writes.map(({ id, data, ifVersion }) => ({ bucket, id, ifVersion, ...(data ? { data } : { deleted: true }) }));
+  return JSON.stringify(encodeWrites(all));
+}
