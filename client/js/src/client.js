@@ -1,12 +1,16 @@
 // The node's routes, as methods.
+import { Board } from "./board.js";
+import { Bucket } from "./bucket.js";
 import { EyrieError } from "./error.js";
 import { outgoing, segment } from "./message.js";
 import { Sender } from "./sender.js";
 import { Session } from "./session.js";
+import { encodeWrites } from "./writes.js";
 
 /** @import { Reply } from "./http.js" */
 /** @import { Condition, Content, Game, Options, Place, Preferences, Token } from "./types.js" */
 /** @import { Collection, Device, NewCollection, Page, SavedCollection } from "./types.js" */
+/** @import { BucketSummary, Data, Write } from "./types.js" */
 
 /** One user's connection to Eyrie. Its methods reject with an {@link EyrieError}. */
 export class Client {
@@ -55,6 +59,41 @@ export class Client {
    */
   async send(method, path, content) {
     return (await this.#send(method, path, content)).toResponse();
+  }
+
+  /**
+   * One of the user's buckets of records. It sends nothing yet.
+   * @template {object} [T=Data]
+   * @param {string} name
+   * @returns {Bucket<T>}
+   */
+  bucket(name) {
+    return new Bucket(name, this.#session, this.#sender);
+  }
+
+  /**
+   * The buckets that have a record, and the version of the user's last write.
+   * @returns {Promise<{version: number, buckets: BucketSummary[]}>}
+   */
+  async buckets() {
+    return (await this.#call("GET", "/records")).json();
+  }
+
+  /**
+   * Writes and deletes records in any buckets, all or none, and gives their new version.
+   * @param {Write[]} writes
+   * @returns {Promise<number>}
+   */
+  async writeRecords(writes) {
+    return (await this.#call("POST", "/records", { json: encodeWrites(writes) })).member("version");
+  }
+
+  /**
+   * A leaderboard that the operator has added. It sends nothing yet.
+   * @param {string} name
+   */
+  board(name) {
+    return new Board(name, this.#sender);
   }
 
   /**
