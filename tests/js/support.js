@@ -16,7 +16,7 @@ export const START_SECONDS = 60;
 const cleanUps = new WeakMap();
 
 /** Like `t.after`, but last in, first out, so that a process ends before its folder is removed. */
-function cleanUp(t, step) {
+export function cleanUp(t, step) {
   if (!cleanUps.has(t)) {
     cleanUps.set(t, []);
     t.after(async () => {
@@ -87,16 +87,22 @@ export async function start(t, args, urls, env = {}) {
   return { kill, output: () => output };
 }
 
-/** `eyrie dev` on free ports. `run` runs an operator's command on it. */
+/** `eyrie dev` on free ports. `run` runs an operator's command on it, and `launch` starts it again after `kill`. */
 export async function dev(t, { nodes = 2, env = {} } = {}) {
   const [port, folder] = [await freePorts(), await scratch(t)];
   const url = (offset) => `http://127.0.0.1:${port + offset}`;
   const args = ["dev", "--port", `${port}`, "--nodes", `${nodes}`, "--data-dir", folder];
-  const server = await start(t, args, [url(0)], env);
-  await eventually(() => server.output().includes("Eyrie is running"), START_SECONDS);
+  let server;
+  async function launch() {
+    server = await start(t, args, [url(0)], env);
+    await eventually(() => server.output().includes("Eyrie is running"), START_SECONDS);
+  }
+  await launch();
   const config = join(folder, "eyrie.toml");
   return {
-    ...server,
+    kill: () => server.kill(),
+    output: () => server.output(),
+    launch,
     folder,
     config,
     tokenServer: url(0),
