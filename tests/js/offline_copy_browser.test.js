@@ -1,0 +1,127 @@
+// Offline copies in Chromium: IndexedDB, reloads and tabs.
+import assert from "node:assert/strict";
+import { randomUUID } from "node:crypto";
+import { readFile } from "node:fs/promises";
+import { basename, join } from "node:path";
+import { test } from "node:test";
+import { Client } from "../../client/js/src/index.js";
+import { contents } from "./devices.js";
+import { html, serve, watch } from "./pages.js";
+import { browser, dev, eventually } from "./support.js";
+
+/* global copy, conflicts, changed */
+
+test("an offline copy in a browser", async (t) => {
+  const [cluster, chromium] = await Promise.all([dev(t, { nodes: 1 }), browser(t)]);
+  const port = await serve(t, async ({ url }, response) => {
+    if (!url.endsWith(".js")) return html(response, "");
+    response.setHeader("content-type", "text/javascript").end(await readFile(join("client/js/src", basename(url))));
+  });
+  const stored = (devUser) => new Client(cluster.tokenServer, { devUser }).bucket("notes");
+  const reaches = (page, state) => eventually(() => page.evaluate((state) => copy.status.state === state, state));
+  const ids = (page) => page.evaluate(async () => (await copy.list()).map(({ id }) => id).join());
+
+  /** A browser profile. While `link.offline`, its tabs load but cannot reach Eyrie. */
+  async function profile(t) {
+    const [context, link, user] = [await watch(t, await chromium.newContext()), {}, randomUUID()];
+    await context.route((url) => url.port !== `${port}`, async (route) => {
+      if (link.offline) return route.abort();
+      if (!link.losesReplies || !route.request().url().endsWith("/records")) return route.continue();
+      await route.fetch();
+      await route.abort();
+    });
+    async function open(options) {
+      const page = await context.newPage();
+      await page.goto(`http://127.0.0.1:${port}`);
+      await page.evaluate(async ({ server, devUser, user }) => {
+        const { Client } = await import("/index.js");
+        Object.assign(window, { conflicts: [], changed: [] });
+        window.copy = await new Client(server, { devUser }).bucket("notes").openCopy({
+          user,
+          onConflict: (conflict) => (conflicts.push(conflict), conflict.local),
+          onChange: (ids) => changed.push(...ids),
+        });
+      }, { server: cluster.tokenServer, devUser: user, ...options });
+      return page;
+    }
+    return { link, user, open };
+  }
+
+  await t.test("a push whose reply was lost is finished by the next tab", async (t) => {
+    const { link, user, open } = await profile(t);
+    link.losesReplies = true;
+    const first = await open();
+    await first.evaluate(() => copy.put("a", { n: 1 }));
+    await eventually(() => stored(user).get("a"));
+    await first.close();
+    await stored(user).put("a", { n: 2 });
+    link.losesReplies = false;
+    const second = await open();
+    await reaches(second, "synced");
+    assert.deepEqual(await second.evaluate(async () => [await copy.get("a"), conflicts]), [{ n: 2 }, []]);
+  });
+
+  await t.test("two tabs lose none of each other's writes, offline or on", async (t) => {
+    const { link, user, open } = await profile(t);
+    link.offline = true;
+    const tabs = [await open(), await open()];
+    const write = (tab, name) =>
+      tab.evaluate(async (name) => {
+        for (let turn = 0; turn < 20; turn++) await copy.update("count", (data) => ({ n: (data?.n ?? 0) + 1 }));
+        await copy.put(name, {});
+      }, name);
+    await Promise.all([write(tabs[0], "a"), write(tabs[1], "b")]);
+    await eventually(() => tabs[0].evaluate(() => changed.includes("b") && copy.status.unsent === 3));
+    link.offline = false;
+    await Promise.all([write(tabs[0], "c"), write(tabs[1], "d")]);
+    assert.deepEqual(await Promise.all(tabs.map((tab) => tab.evaluate(() => conflicts))), [[], []]);
+    await tabs[0].close();
+    await reaches(tabs[1], "synced");
+    assert.deepEqual(await contents(stored(user)), { a: {}, b: {}, c: {}, d: {}, count: { n: 80 } });
+  });
+
+  await t.test("more tabs than a browser has connections all stay live", async (t) => {
+    const { user, open } = await profile(t);
+    const tabs = [];
+    while (tabs.length < 8) await reaches(tabs[tabs.push(await open()) - 1], "synced");
+    await tabs.shift().close();
+    await stored(user).put("a", {});
+    for (const tab of tabs) await eventually(() => tab.evaluate(() => changed.join() === "a"), 5);
+  });
+
+  await t.test("a refused write is still reported after a reload", async (t) => {
+    const { link, open } = await profile(t);
+    const first = await open();
+    await first.evaluate(() => Promise.all([copy.put("big", { text: "x".repeat(4e6) }), copy.put("small", {})]));
+    await eventually(() => first.evaluate(() => copy.status.state === "stuck" && copy.status.unsent === 1));
+    await first.close();
+    link.offline = true;
+    const refused = await (await open()).evaluate(() => copy.status.refused.map(({ id, error }) => [id, error.code]));
+    assert.deepEqual(refused, [["big", 413]]);
+  });
+
+  await t.test("one user's copy is neither shown to another nor sent for them", async (t) => {
+    const { link, user, open } = await profile(t);
+    const [own, other] = [await open(), randomUUID()];
+    await reaches(own, "synced");
+    link.offline = true;
+    await own.evaluate(() => copy.put("secret", {}));
+    await own.close();
+    assert.equal(await ids(await open({ devUser: other })), "");
+    link.offline = false;
+    const mistaken = await open({ devUser: other, user });
+    assert.equal(await mistaken.evaluate(() => copy.list().catch((error) => error.kind)), "other-user");
+    await reaches(await open(), "synced");
+    assert.deepEqual([await contents(stored(user)), await contents(stored(other))], [{ secret: {} }, {}]);
+  });
+
+  await t.test("destroying it closes it in every tab, and leaves nothing", async (t) => {
+    const { link, open } = await profile(t);
+    link.offline = true;
+    const [first, second] = [await open(), await open()];
+    await first.evaluate(() => copy.put("a", {}).then(() => copy.destroy()));
+    await reaches(second, "closed");
+    assert.equal(await second.evaluate(() => copy.put("b", {}).catch((error) => error.kind)), "storage");
+    assert.equal(await ids(await open()), "");
+  });
+});
