@@ -1,0 +1,45 @@
+/** @import { Options, Token } from "./types.js" */
+export class Session {
+    /**
+     * @param {string | URL} server
+     * @param {Options & {timeout: number}} options
+     */
+    constructor(server: string | URL, options: Options & {
+        timeout: number;
+    });
+    /** What is known of the user without the network. */
+    get account(): {
+        server: string;
+        devUser: string | undefined;
+    };
+    /**
+     * A token is used until its node refuses it. So no request waits on the token server while its
+     * token is still good.
+     */
+    token(): Promise<Readonly<{
+        id: string;
+        key: string;
+        uid: number;
+        apiEndpoint: string;
+    }>>;
+    /**
+     * Replaces `spent`, unless another request has already. On failure it stays.
+     * @param {Token} spent
+     */
+    replace(spent: Token): Promise<Readonly<{
+        id: string;
+        key: string;
+        uid: number;
+        apiEndpoint: string;
+    }>>;
+    /** A token that is asked for after this call, not one that was already on its way. */
+    signIn(): Promise<Readonly<{
+        id: string;
+        key: string;
+        uid: number;
+        apiEndpoint: string;
+    }>>;
+    #private;
+}
+import type { Token } from "./types.js";
+import type { Options } from "./types.js";
