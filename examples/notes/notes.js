@@ -1,0 +1,66 @@
+const [list, status, notice] = ["#notes", "#status", "#notice"].map((id) => document.querySelector(id));
+const items = new Map();
+let notes;
+let saving = 0;
+
+export async function showNotes(client) {
+  notes = await client.bucket("notes").openCopy({ onConflict: merge, onChange: draw, onStatus: drawStatus });
+  document.querySelector("#add").onsubmit = (event) => {
+    event.preventDefault();
+    const text = document.querySelector("#text").value;
+    save(notes.put(crypto.randomUUID(), { text, created: Date.now() }));
+    event.target.reset();
+  };
+  drawStatus(notes.status);
+  await draw();
+  return notes;
+}
+
+// No text is lost: an edit beats a deletion, and two edits are both kept.
+function merge({ local, remote }) {
+  notice.textContent = "A note was changed in two places. All of its text was kept.";
+  if (!local || !remote) return local ?? remote;
+  return { ...local, text: `${remote.text}\n${local.text}` };
+}
+
+async function save(write) {
+  saving += 1;
+  await write.catch((error) => (notice.textContent = `Not saved: ${error.message}`));
+  saving -= 1;
+  draw();
+}
+
+async function draw() {
+  const records = (await notes.list()).sort((one, other) => other.data.created - one.data.created);
+  // What is being typed is newer than what was read.
+  if (saving > 0) return;
+  for (const [id, item] of items) {
+    if (records.some((record) => record.id === id)) continue;
+    item.remove();
+    items.delete(id);
+  }
+  records.forEach(({ id, data }, index) => {
+    if (!items.has(id)) items.set(id, list.insertBefore(newItem(id, data), list.children[index] ?? null));
+    const field = items.get(id).querySelector("textarea");
+    if (field.value !== data.text) field.value = data.text;
+  });
+}
+
+function newItem(id, data) {
+  const item = document.querySelector("#note").content.firstElementChild.cloneNode(true);
+  item.querySelector("textarea").oninput = ({ target }) => save(notes.put(id, { ...data, text: target.value }));
+  item.querySelector("button").onclick = () => {
+    save(notes.delete(id));
+    document.querySelector("#text").focus();
+  };
+  return item;
+}
+
+function drawStatus({ state, unsent, refused, error }) {
+  status.dataset.state = state;
+  status.textContent = {
+    synced: "Saved",
+    syncing: "Saving…",
+    offline: unsent > 0 ? `Offline, ${unsent} to send` : "Offline",
+  }[state] ?? `Not saved: ${(refused[0]?.error ?? error)?.message}`;
+}
