@@ -1,0 +1,113 @@
+// The notes example in headless Chromium, and the tutorial that builds it.
+import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
+import { mkdir, readdir, readFile, symlink } from "node:fs/promises";
+import { join, resolve } from "node:path";
+import { test } from "node:test";
+import { promisify } from "node:util";
+import { button, reads, shows, visit } from "./pages.js";
+import { browser, dev, eventually, EYRIE, scratch } from "./support.js";
+
+const EXAMPLE = resolve("examples/notes");
+
+const notes = (page) => page.getByRole("textbox", { name: "Note", exact: true });
+const has = (page, ...texts) =>
+  eventually(async () => {
+    assert.deepEqual(await notes(page).evaluateAll((fields) => fields.map((field) => field.value)), texts);
+    return true;
+  }, 30);
+
+async function signIn(t, chromium, cluster, name) {
+  const page = await visit(t, chromium, cluster.site);
+  await page.getByLabel("Type any name").fill(name);
+  await page.keyboard.press("Enter");
+  await reads(page, "#status", "Saved");
+  return page;
+}
+
+async function add(page, text) {
+  await page.getByLabel("New note").fill(text);
+  await page.keyboard.press("Enter");
+}
+
+test("the notes example", async (t) => {
+  const env = { EYRIE_EDGE__STATIC_DIR: EXAMPLE };
+  const [cluster, chromium] = await Promise.all([dev(t, { env }), browser(t)]);
+  await cluster.run("leaderboards", "add", "weekly", "--keep", "latest", "--reset", "0 0 * * 1");
+
+  await t.test("two windows follow each other as one types", async (t) => {
+    const [one, other] = [await signIn(t, chromium, cluster, "al"), await signIn(t, chromium, cluster, "al")];
+    await add(one, "Buy");
+    await has(other, "Buy");
+    await notes(other).press("End");
+    await notes(other).pressSequentially(" milk, eggs and a loaf of bread");
+    for (const page of [one, other]) await has(page, "Buy milk, eggs and a loaf of bread");
+    await button(one, "Delete").click();
+    await has(other);
+    await reads(other, "#notice", "");
+  });
+
+  await t.test("users share only the leaderboard, and their text stays text on a narrow screen", async (t) => {
+    const markup = `<img src=x onerror=alert(1)>${"w".repeat(30)}`;
+    const [one, other] = [await signIn(t, chromium, cluster, markup), await signIn(t, chromium, cluster, "bo")];
+    await one.setViewportSize({ width: 320, height: 600 });
+    for (const page of [one, one, other]) await add(page, markup);
+    await reads(one, "#board li:first-child", `1${markup} (you)2`);
+    await reads(other, "#board li:first-child", `1${markup}2`);
+    await has(other, markup);
+    assert.deepEqual(await one.evaluate(() => [document.images.length, document.documentElement.scrollWidth]), [0, 320]);
+  });
+
+  await t.test("it reloads and takes edits while the server is down, and merges them afterwards", async (t) => {
+    const [one, other] = [await signIn(t, chromium, cluster, "cy"), await signIn(t, chromium, cluster, "cy")];
+    await add(one, "older");
+    await has(other, "older");
+    await add(one, "newer");
+    await has(other, "newer", "older");
+    await reads(one, "#status", "Saved");
+    await one.evaluate(() => navigator.serviceWorker.ready);
+    await cluster.kill();
+
+    await notes(one).first().fill("from one");
+    await button(one, "Delete").last().click();
+    await notes(other).first().fill("from the other");
+    await notes(other).last().fill("rescued");
+    for (const page of [one, other]) await reads(page, "#status", "Offline, 2 to send");
+    await one.reload();
+    await has(one, "from one");
+    await reads(one, "#status", "Offline, 2 to send");
+    await shows(one, "The ranking needs a connection");
+
+    await other.context().setOffline(true);
+    await cluster.launch();
+    await reads(one, "#status", "Saved");
+    await other.context().setOffline(false);
+    for (const page of [one, other]) await has(page, "from one\nfrom the other", "rescued");
+    await shows(other, "changed in two places");
+  });
+});
+
+test("the tutorial's commands build the example", async (t) => {
+  const blocks = [...(await readFile("docs/tutorial.md", "utf8")).matchAll(/^```sh\n(.*?)^```/gms)];
+  const [setUp, start, ...steps] = blocks.map(([, commands]) => commands);
+  const root = await scratch(t);
+  const [repository, site] = [join(root, "eyrie"), join(root, "my-notes")];
+  await mkdir(repository);
+  for (const folder of ["client", "examples"]) await symlink(resolve(folder), join(repository, folder));
+  const shell = (cwd, script, env) => promisify(execFile)("sh", ["-ec", script], { cwd, env: { ...process.env, ...env } });
+  await shell(repository, setUp);
+
+  // The cluster runs on free ports, so the commands are pointed at it.
+  assert.equal(start, 'EYRIE_EDGE__STATIC_DIR="$PWD" eyrie dev\n');
+  const [cluster, chromium] = await Promise.all([dev(t, { env: { EYRIE_EDGE__STATIC_DIR: site } }), browser(t)]);
+  await symlink(cluster.folder, join(site, ".eyrie"));
+  const script = steps.join("").replaceAll(/^eyrie call/gm, '$& --server "$SERVER"').replaceAll(/^eyrie/gm, '"$BINARY"');
+  await shell(site, script, { BINARY: EYRIE, SERVER: cluster.tokenServer });
+
+  for (const name of (await readdir(EXAMPLE)).filter((name) => /\.(js|html|css)$/.test(name))) {
+    assert.equal(await readFile(join(site, name), "utf8"), await readFile(join(EXAMPLE, name), "utf8"), name);
+  }
+  const page = await signIn(t, chromium, cluster, "alice");
+  await has(page, "Hello from the terminal");
+  await shows(page, "Starts afresh on");
+});
