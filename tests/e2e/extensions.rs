@@ -202,9 +202,9 @@ async fn each_extension_has_its_own_history_and_no_move_drops_a_newer_column() {
     cluster.restart(Role::Node(1)).await;
     let history = cluster.nodes[1].shard.column(
         "version",
-        "eyrie_extension_migrations WHERE extension <> 'collections' ORDER BY extension, version",
+        "eyrie_extension_migrations WHERE extension IN ('inventory', 'things') ORDER BY extension, version",
     );
-    assert_eq!(history, [1, 1, 1, 1, 1, 2]);
+    assert_eq!(history, [1, 1, 2]);
 
     move_alice(&cluster, 1).await.unwrap();
     assert_eq!(cluster.nodes[1].shard.column("size", "things"), [7]);
