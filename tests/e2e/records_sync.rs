@@ -219,6 +219,51 @@ async fn a_wait_ends_with_a_write_through_any_replica_and_holds_no_connection() 
 }
 
 #[tokio::test]
+async fn a_connection_that_has_waited_goes_on_as_any_other() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let cluster = Cluster::of(1).await;
+    let alice = cluster.login("alice").await;
+    let get = |path: &str, version: &str, more: &str| {
+        let url = format!("{}{path}", alice.endpoint);
+        let (target, signature) = (&url[alice.node().len()..], alice.sign("GET", &url, None, 0));
+        format!(
+            "GET {target} HTTP/{version}\r\nhost: x\r\norigin: http://page\r\nauthorization: {signature}\r\n{more}\r\n"
+        )
+    };
+    let (wait, close) = ("/records/b?since=0&wait=1", "connection: close\r\n");
+    // Requests that were sent behind a wait are answered after it, and the last one ends the connection.
+    for (requests, pages) in [
+        (
+            vec![
+                get("/game", "1.1", ""),
+                get(wait, "1.1", ""),
+                get(wait, "1.1", ""),
+                get("/game", "1.1", close),
+            ],
+            2,
+        ),
+        (vec![get(wait, "1.1", close)], 1),
+        (vec![get(wait, "1.0", "")], 1),
+    ] {
+        let (mut socket, mut text) = (
+            tokio::net::TcpStream::connect(("127.0.0.1", cluster.nodes[0].port)).await.unwrap(),
+            String::new(),
+        );
+        socket.write_all(requests.concat().as_bytes()).await.unwrap();
+        socket.read_to_string(&mut text).await.unwrap();
+        for part in
+            [" 200 OK", "server-authorization: ", "access-control-allow-origin: ", "cache-control: no-store"]
+        {
+            assert_eq!(text.matches(part).count(), requests.len(), "{part} in {text}");
+        }
+        assert_eq!(text.matches(r#"{"records":[],"version":0,"next":null}"#).count(), pages, "{text}");
+    }
+    // A server of the embedder's own parks nothing.
+    let answers = send_together(&cluster.router(Role::Node(0)), [alice.request("GET", wait, "")]).await;
+    assert_eq!(answers[0].json["records"], json!([]));
+}
+
+#[tokio::test]
 async fn a_wait_ends_with_a_revocation_a_move_and_a_stop() {
     let mut cluster = Cluster::plan(2).with("limits__waits", 1).launch().await;
     for (command, status) in [

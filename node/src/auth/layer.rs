@@ -8,14 +8,14 @@ use axum::http::{HeaderValue, Method, header};
 use axum::response::{IntoResponse, Response};
 use eyrie_shared::db::Database;
 use eyrie_shared::hawk;
-use eyrie_shared::http::{ApiError, SERVER_AUTHORIZATION};
+use eyrie_shared::http::{ApiError, Deferred, Parkable, SERVER_AUTHORIZATION};
 use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use tower::{Layer, Service};
 
 use super::firefox::Checked;
 use super::ninecards::SESSION_HEADER;
-use super::verifier::{Signed, content_type};
+use super::verifier::content_type;
 use super::{User, Verifier};
 use crate::error::refusal;
 
@@ -89,7 +89,7 @@ impl HawkLayer {
                 refusal("invalid-credentials", "the Authorization header is missing").challenge("Hawk")
             );
         };
-        let method = parts.method.clone();
+        let (method, is_parkable) = (parts.method.clone(), parts.extensions.get::<Parkable>().is_some());
 
         let verifier = &self.verifier;
         let (signed, user) = verifier.check_signature(&authorization, &method, &uri, self.callers)?;
@@ -107,10 +107,22 @@ impl HawkLayer {
             }
             None => inner.call(request).await,
         };
-        Ok(match outcome {
-            Ok(response) => Ok(sign_reply(&signed, &method, response).await?),
-            Err(error) => Err(error),
-        })
+        let mut response = match outcome {
+            Ok(response) => response,
+            Err(error) => return Ok(Err(error)),
+        };
+        match Deferred::take(&mut response) {
+            Some(reply) if is_parkable => {
+                let sign = signed.reply_signer();
+                return Ok(Ok(Deferred::placeholder(async move {
+                    let reply = reply.await;
+                    Box::pin(sign_reply(sign, &method, reply)).await.into_response()
+                })));
+            }
+            Some(reply) => response = reply.await,
+            None => {}
+        }
+        sign_reply(|hash| signed.server_authorization(hash), &method, response).await.map(Ok)
     }
 
     /// Runs the handler. A success is sent only if the gate has admitted the user.
@@ -139,7 +151,11 @@ fn with_body(parts: Parts, body: Bytes) -> Request {
     request
 }
 
-async fn sign_reply(signed: &Signed<'_>, method: &Method, response: Response) -> Result<Response, ApiError> {
+async fn sign_reply(
+    sign: impl FnOnce(Option<&str>) -> String,
+    method: &Method,
+    response: Response,
+) -> Result<Response, ApiError> {
     let (mut parts, mut body) = response.into_parts();
     let mut hash = parts.extensions.remove().map(|StreamHash(hash)| hash).filter(|_| method != Method::HEAD);
     if body.size_hint().exact().is_some() {
@@ -148,7 +164,7 @@ async fn sign_reply(signed: &Signed<'_>, method: &Method, response: Response) ->
         hash = Some(hawk::payload_hash(content_type(&parts.headers), sent));
         body = Body::from(bytes);
     }
-    let signature = HeaderValue::try_from(signed.server_authorization(hash.as_deref()));
+    let signature = HeaderValue::try_from(sign(hash.as_deref()));
     parts.headers.insert(SERVER_AUTHORIZATION, signature.map_err(ApiError::internal)?);
     Ok(Response::from_parts(parts, body))
 }

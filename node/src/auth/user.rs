@@ -6,9 +6,10 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use eyrie_shared::db::Database;
 use eyrie_shared::hawk::Header;
-use eyrie_shared::http::Limits;
+use eyrie_shared::http::{Deferred, Limits};
 use eyrie_shared::token::Claims;
 use eyrie_shared::{ShortDigest, Uid};
+use futures_util::FutureExt;
 
 use crate::error::Error;
 use crate::gate::{self, GateClaims};
@@ -57,6 +58,14 @@ impl User {
     /// Hawk's `dlg`: the application that the client says it acts for.
     pub fn dlg(&self) -> Option<&str> {
         self.0.dlg.as_deref()
+    }
+
+    /// Return this from a handler that is about to wait for long. The client gets the output of `reply`.
+    ///
+    /// Meanwhile a `GET` keeps only that future and its socket in memory. If the client goes away, the future is
+    /// dropped. The gate is not checked again for you.
+    pub fn reply_later(&self, reply: impl Future<Output: IntoResponse> + Send + 'static) -> Response {
+        Deferred::placeholder(reply.map(IntoResponse::into_response))
     }
 
     pub(super) fn new(Claims { uid, epoch, issued_at, device, .. }: Claims, hawk: Option<&Header>) -> Self {

@@ -56,6 +56,30 @@ impl Signed<'_> {
         self.artifacts().server_authorization(&self.key, hash)
     }
 
+    /// [`Signed::server_authorization`] as a function that outlives the request.
+    pub fn reply_signer(&self) -> impl Fn(Option<&str>) -> String + Send + Sync + use<> {
+        let (Artifacts { method, host, port, resource, ts, nonce, app, dlg }, key) =
+            (self.artifacts(), self.key.clone());
+        let ([method, host, resource, ts, nonce], [app, dlg]) = (
+            [method, host, resource, ts, nonce].map(str::to_owned),
+            [app, dlg].map(|text| text.map(str::to_owned)),
+        );
+        move |hash| {
+            let (app, dlg) = (app.as_deref(), dlg.as_deref());
+            Artifacts {
+                method: &method,
+                host: &host,
+                port,
+                resource: &resource,
+                ts: &ts,
+                nonce: &nonce,
+                app,
+                dlg,
+            }
+            .server_authorization(&key, hash)
+        }
+    }
+
     fn artifacts(&self) -> Artifacts<'_> {
         self.header.artifacts(self.method, self.host, self.port, &self.resource)
     }

@@ -3,6 +3,7 @@
 mod body;
 mod connections;
 mod cors;
+mod deferred;
 mod error;
 mod health;
 mod limits;
@@ -20,6 +21,7 @@ use axum::response::Redirect;
 
 pub use body::{check_json, parse_json, read_body};
 pub use cors::{cors, cors_repeating_origin};
+pub use deferred::{Deferred, Parkable};
 pub use error::{ApiError, Location};
 pub use health::{health_routes, health_routes_showing};
 pub use limits::Limits;

@@ -1,13 +1,17 @@
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::num::{NonZeroU32, NonZeroUsize};
-use std::pin::pin;
-use std::sync::Arc;
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::http::{HeaderValue, Request, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use futures_util::future::BoxFuture;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -17,9 +21,10 @@ use tokio::sync::Semaphore;
 use tower::ServiceExt;
 
 use super::connections::OpenConnections;
+use super::deferred::{Deferred, Parkable, Socket};
 use super::rate::ClientAddress;
 use super::{ApiError, Limits, Location, PortMetrics, RateLimit, Transport};
-use crate::{Outage, Tasks};
+use crate::{Outage, Tasks, lock};
 
 /// An open port that serves nothing yet.
 pub struct Listener(TcpListener);
@@ -118,51 +123,102 @@ impl Server {
 
     async fn serve_connection(&self, stream: TcpStream, peer: SocketAddr) {
         let Some(tls) = &self.transport.tls else { return self.serve_http(stream, peer).await };
-        let handshake = tokio::time::timeout(self.limits.client_timeout(), tls.accept(stream));
-        tokio::select! {
-            outcome = handshake => if let Ok(Ok(stream)) = outcome {
-                self.serve_http(stream, peer).await;
-            },
-            () = self.tasks.stopping() => {}
+        // Boxed, so that a connection without TLS does not carry the room for it.
+        let secure = async {
+            let handshake = tokio::time::timeout(self.limits.client_timeout(), tls.accept(stream));
+            tokio::select! {
+                outcome = handshake => outcome.ok()?.ok().map(Box::new),
+                () = self.tasks.stopping() => None,
+            }
+        };
+        if let Some(stream) = Box::pin(secure).await {
+            self.serve_http(stream, peer).await;
         }
     }
 
-    async fn serve_http(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr) {
-        let service = hyper::service::service_fn(|request| async move {
-            let timed = self.metrics.as_ref().map(|metrics| (metrics, Instant::now()));
-            let response = self.answer(request, peer).await;
-            if let Some((metrics, started)) = timed {
-                metrics.observe(&response, started.elapsed());
-            }
-            Ok::<_, Infallible>(response)
-        });
+    async fn serve_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr) {
+        let is_writing = AtomicBool::new(false);
+        let (mut socket, mut late_reply) = (Socket::new(stream, &is_writing), None);
+        // Boxed, so that its memory is free while the connection is parked.
+        while let Some(reply) =
+            Box::pin(self.serve_until_parked(&mut socket, &is_writing, peer, late_reply.take())).await
         {
-            let mut connection = pin!(
-                http1::Builder::new()
-                    .timer(TokioTimer::new())
-                    .header_read_timeout(self.limits.client_timeout())
-                    // The buffer is larger than the header limit, so that our own check sees oversized
-                    // headers and can answer with an error that names the limit.
-                    .max_buf_size(self.limits.header_bytes.saturating_mul(4).max(128 << 10))
-                    .serve_connection(TokioIo::new(&mut stream), service)
-            );
             tokio::select! {
-                biased;
-                _ = connection.as_mut() => {}
-                () = self.tasks.stopping() => {
-                    connection.as_mut().graceful_shutdown();
-                    let _ = connection.await;
-                    return;
-                }
+                reply = reply => late_reply = Some(Box::new(reply)),
+                () = socket.closed() => return,
             }
         }
         // Closing with unread input resets the connection, which would hide an early 401 or 413
         // from a client that is still sending.
         let linger = async {
-            stream.shutdown().await?;
-            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+            socket.stream.shutdown().await?;
+            tokio::io::copy(&mut socket.stream, &mut tokio::io::sink()).await
         };
-        let _ = tokio::time::timeout(Duration::from_secs(2), linger).await;
+        tokio::select! {
+            _ = Box::pin(tokio::time::timeout(Duration::from_secs(2), linger)) => {}
+            () = self.tasks.stopping() => {}
+        }
+    }
+
+    /// Serves requests until the connection ends, or until a reply is deferred, which it then gives.
+    /// `late_reply` answers the first request.
+    async fn serve_until_parked(
+        &self,
+        socket: &mut Socket<'_, impl AsyncRead + AsyncWrite + Unpin>,
+        is_writing: &AtomicBool,
+        peer: SocketAddr,
+        late_reply: Option<Box<Response>>,
+    ) -> Option<BoxFuture<'static, Response>> {
+        let (late_reply, deferred) = (&Mutex::new(late_reply), &Mutex::new(None));
+        let service = hyper::service::service_fn(|mut request: Request<Incoming>| async move {
+            if let Some(reply) = lock(late_reply).take() {
+                return Ok::<_, Infallible>(*reply);
+            }
+            let (timed, parkable) =
+                (self.metrics.as_ref().map(|metrics| (metrics, Instant::now())), Parkable::of(&request));
+            if let Some(parkable) = parkable {
+                request.extensions_mut().insert(parkable);
+            }
+            let mut response = self.answer(request, peer).await;
+            // A deferred reply counts by its placeholder, so that waiting does not look like being slow.
+            if let Some((metrics, started)) = timed {
+                metrics.observe(&response, started.elapsed());
+            }
+            let Some(waiting) = parkable.zip(Deferred::take_with_headers(&mut response)) else {
+                return Ok(response);
+            };
+            *lock(deferred) = Some(waiting);
+            std::future::pending().await
+        });
+        let mut connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.limits.client_timeout())
+            // The buffer is larger than the header limit, so that our own check sees oversized
+            // headers and can answer with an error that names the limit.
+            .max_buf_size(self.limits.header_bytes.saturating_mul(4).max(128 << 10))
+            .serve_connection(TokioIo::new(&mut *socket), service);
+        let (mut stopping, mut is_stopping) = (pin!(self.tasks.stopping()), false);
+        let serving = poll_fn(|context| {
+            loop {
+                if Pin::new(&mut connection).poll(context).is_ready() {
+                    return Poll::Ready(None);
+                }
+                if !is_writing.load(Relaxed)
+                    && let Some(waiting) = lock(deferred).take()
+                {
+                    return Poll::Ready(Some(waiting));
+                }
+                if is_stopping || stopping.as_mut().poll(context).is_pending() {
+                    return Poll::Pending;
+                }
+                is_stopping = true;
+                Pin::new(&mut connection).graceful_shutdown();
+            }
+        });
+        let (parkable, reply) = serving.await?;
+        let read_ahead = connection.into_parts().read_buf;
+        socket.park(parkable, &read_ahead);
+        Some(reply)
     }
 
     async fn answer(&self, mut request: Request<Incoming>, peer: SocketAddr) -> Response {

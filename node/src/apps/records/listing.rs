@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::response::Response;
@@ -13,6 +12,7 @@ use tokio::time::Instant;
 use utoipa::{IntoParams, ToSchema};
 
 use super::page::{PageRequest, RecordPage, Scope, parse_cursor};
+use super::reply::json;
 use super::{App, History, check_name};
 use crate::apps::parameters::{decode_cursor, invalid, page_length, whole_number};
 use crate::records::Store;
@@ -67,6 +67,13 @@ struct BucketSummary {
     bytes: i64,
 }
 
+/// A listing as JSON.
+struct Reading {
+    body: Vec<u8>,
+    /// If it has no news, the user's version when it was read.
+    unchanged_at: Option<i64>,
+}
+
 impl BucketPath {
     pub fn name(path: Result<Path<Self>, PathRejection>) -> Result<String, Error> {
         let Path(Self { bucket }) = path?;
@@ -101,25 +108,29 @@ pub(super) async fn list_buckets(
     State(app): State<Arc<App>>,
     user: User,
     changes: Result<Query<ChangeParameters>, QueryRejection>,
-) -> Result<Json<BucketList>, Error> {
+) -> Result<Response, Error> {
     let (since, wait) = changes?.parse()?;
-    let read = || {
+    let read = move |app: Arc<App>, user: User| async move {
         let (uid, now) = (user.id(), app.node.now());
-        app.node.read(&user, move |conn| {
-            let (mut store, version) = (Store::load(conn, uid)?, History::load(conn, uid)?.version);
-            store.leave_out_expired(conn, now)?;
-            store.buckets.sort_by(|one, other| one.name.cmp(&other.name));
-            let buckets = store.buckets.into_iter().filter(|bucket| bucket.records > 0);
-            let buckets = buckets.map(|bucket| BucketSummary {
-                name: bucket.name,
-                version: bucket.version,
-                count: bucket.records,
-                bytes: bucket.bytes,
-            });
-            Ok(BucketList { version, buckets: buckets.collect() })
-        })
+        app.node
+            .read(&user, move |conn| {
+                let (mut store, version) = (Store::load(conn, uid)?, History::load(conn, uid)?.version);
+                store.leave_out_expired(conn, now)?;
+                store.buckets.sort_by(|one, other| one.name.cmp(&other.name));
+                let buckets = store.buckets.into_iter().filter(|bucket| bucket.records > 0);
+                let buckets = buckets.map(|bucket| BucketSummary {
+                    name: bucket.name,
+                    version: bucket.version,
+                    count: bucket.records,
+                    bytes: bucket.bytes,
+                });
+                let body = serde_json::to_vec(&BucketList { version, buckets: buckets.collect() })
+                    .map_err(Error::internal)?;
+                Ok(Reading { body, unchanged_at: since.filter(|since| *since == version) })
+            })
+            .await
     };
-    app.read_or_wait(&user, wait, read, |list| since.filter(|since| *since == list.version)).await.map(Json)
+    app.read_or_wait(user, wait, read).await
 }
 
 /// List a bucket's records, or what has changed in it.
@@ -152,14 +163,11 @@ pub(super) async fn list_records(
     };
     let wait = if after.is_some() { Duration::ZERO } else { wait };
     let request = PageRequest { bucket, scope, after, limit: page_length(&page.limit)? };
-    let read = || app.read_page(&user, &request);
-    app.read_or_wait(&user, wait, read, |page| page.records.is_empty().then_some(page.version))
-        .await?
-        .into_reply()
+    app.read_or_wait(user, wait, move |app, user| app.read_page(user, request.clone())).await
 }
 
 impl App {
-    async fn read_page(&self, user: &User, request: &PageRequest) -> Result<RecordPage, Error> {
+    async fn read_page(self: Arc<Self>, user: User, request: PageRequest) -> Result<Reading, Error> {
         loop {
             let (uid, now, request) = (user.id(), self.node.now(), request.clone());
             let read = move |conn: &mut Connection| {
@@ -170,35 +178,44 @@ impl App {
                 }
                 request.read(conn, &store, &history, now).map(Some)
             };
-            if let Some(page) = self.node.read(user, read).await? {
-                return Ok(page);
+            if let Some(page) = self.node.read(&user, read).await? {
+                return Ok(Reading {
+                    unchanged_at: page.records.is_empty().then_some(page.version),
+                    body: page.to_json().map_err(Error::internal)?,
+                });
             }
-            self.edit(user, |conn, edit| Ok(edit.expire_some(conn)?)).await?;
+            self.edit(&user, |conn, edit| Ok(edit.expire_some(conn)?)).await?;
         }
     }
 
-    /// Reads until there is news or the time is up. `unchanged_at` gives the version of a result that has no news.
-    async fn read_or_wait<T, Read: Future<Output = Result<T, Error>>>(
-        &self,
-        user: &User,
+    /// Answers once there is news, or the time is up.
+    async fn read_or_wait<Read>(
+        self: Arc<Self>,
+        user: User,
         wait: Duration,
-        read: impl Fn() -> Read,
-        unchanged_at: impl Fn(&T) -> Option<i64>,
-    ) -> Result<T, Error> {
+        read: impl Fn(Arc<Self>, User) -> Read + Send + 'static,
+    ) -> Result<Response, Error>
+    where
+        Read: Future<Output = Result<Reading, Error>> + Send,
+    {
         // Before the first read, so that no write falls between that and the wait.
-        let (deadline, waiter) = (Instant::now() + wait, (!wait.is_zero()).then(|| self.waiters.join(user)));
-        loop {
-            // Boxed, so that a request holds the memory for a read only while it reads.
-            let result = Box::pin(read()).await?;
-            let Some((waiter, version)) = waiter.as_ref().zip(unchanged_at(&result)) else {
-                return Ok(result);
-            };
-            tokio::select! {
-                biased;
-                () = tokio::time::sleep_until(deadline) => return Ok(result),
-                () = self.node.stopping() => return Ok(result),
-                woken = waiter.change_after(version) => woken?,
+        let (deadline, waiter) = (Instant::now() + wait, (!wait.is_zero()).then(|| self.waiters.join(&user)));
+        let mut reading = read(Arc::clone(&self), user.clone()).await?;
+        let Some(waiter) = waiter.filter(|_| reading.unchanged_at.is_some()).transpose()? else {
+            return Ok(json(reading.body));
+        };
+        Ok(user.clone().reply_later(async move {
+            while let Some(version) = reading.unchanged_at {
+                tokio::select! {
+                    biased;
+                    () = tokio::time::sleep_until(deadline) => break,
+                    () = self.node.stopping() => break,
+                    () = waiter.change_after(version) => {}
+                }
+                // Boxed, so that the memory for a read is held only while it runs.
+                reading = Box::pin(read(Arc::clone(&self), user.clone())).await?;
             }
-        }
+            Ok::<_, Error>(json(reading.body))
+        }))
     }
 }

@@ -40,7 +40,7 @@ struct App {
     node: Context,
     quotas: Quotas,
     answers: Answers,
-    waiters: Waiters,
+    waiters: Arc<Waiters>,
 }
 
 impl Extension for RecordsApi {
@@ -66,7 +66,7 @@ impl Extension for RecordsApi {
             node: setup.context(),
             quotas: self.quotas,
             answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas),
-            waiters: Waiters::new(self.quotas.waits),
+            waiters: Arc::new(Waiters::new(self.quotas.waits)),
         });
         let routes = [
             routes!(listing::list_buckets, batch::write_records),
@@ -86,10 +86,15 @@ impl Extension for RecordsApi {
         let node = setup.context();
         setup.after_restore(move |conn, uid| Ok(History::break_off(conn, uid, node.now())?));
 
-        let polled = Arc::clone(&app);
-        setup.repeat("watching for changed records", waiters::POLL_PAUSE, move |node| {
-            let app = Arc::clone(&polled);
-            async move { app.waiters.poll(&node).await }
+        let waiters = Arc::clone(&app.waiters);
+        setup.repeat("watching for changed records", waiters::VERSIONS_PAUSE, move |node| {
+            let waiters = Arc::clone(&waiters);
+            async move { waiters.poll_versions(&node).await }
+        });
+        let waiters = Arc::clone(&app.waiters);
+        setup.repeat("checking the gates of waiting requests", waiters::GATES_PAUSE, move |node| {
+            let waiters = Arc::clone(&waiters);
+            async move { waiters.poll_gates(&node).await }
         });
         setup.repeat("expiring records and deletions", SWEEP_PAUSE, move |node| {
             sweep::run(Arc::clone(&app), node)

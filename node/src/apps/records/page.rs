@@ -2,11 +2,10 @@
 
 use std::io::Write;
 
-use axum::response::Response;
 use diesel::QueryResult;
 use utoipa::ToSchema;
 
-use super::reply::{self, Record};
+use super::reply::Record;
 use super::{History, deletions};
 use crate::apps::parameters::encode_cursor;
 use crate::records::{Cursor, Listing, Order, Position, Store};
@@ -130,16 +129,13 @@ impl PageRequest {
 }
 
 impl RecordPage {
-    pub fn into_reply(self) -> Result<Response, Error> {
-        let write = || -> std::io::Result<Vec<u8>> {
-            let mut body = br#"{"records":["#.to_vec();
-            for (index, record) in self.records.iter().enumerate() {
-                body.extend((index > 0).then_some(b','));
-                record.write(&mut body)?;
-            }
-            write!(body, r#"],"version":{},"next":{}}}"#, self.version, serde_json::to_string(&self.next)?)?;
-            Ok(body)
-        };
-        write().map(reply::json).map_err(Error::internal)
+    pub fn to_json(&self) -> std::io::Result<Vec<u8>> {
+        let mut body = br#"{"records":["#.to_vec();
+        for (index, record) in self.records.iter().enumerate() {
+            body.extend((index > 0).then_some(b','));
+            record.write(&mut body)?;
+        }
+        write!(body, r#"],"version":{},"next":{}}}"#, self.version, serde_json::to_string(&self.next)?)?;
+        Ok(body)
     }
 }

@@ -1,10 +1,10 @@
 //! The requests that wait for a change. None of them holds a database connection.
 //!
 //! A write through this process wakes them at once. For writes through other replicas, and for moves
-//! and revocations, one job asks the shard about all of them together.
+//! and revocations, two jobs ask the shard about all of them together.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -16,15 +16,14 @@ use super::History;
 use crate::{Context, Error, Location, Uid, User};
 
 /// A write through another replica must arrive within 250 ms.
-pub(super) const POLL_PAUSE: Duration = Duration::from_millis(150);
-const POLLS_FOR_EACH_GATE_CHECK: u32 = 3;
+pub(super) const VERSIONS_PAUSE: Duration = Duration::from_millis(120);
+pub(super) const GATES_PAUSE: Duration = Duration::from_millis(500);
 /// The version of a waiter that is reading, and not waiting.
 const READING: i64 = -1;
 
 pub(super) struct Waiters {
     for_each_user: usize,
-    by_user: Mutex<HashMap<Uid, Vec<Arc<Slot>>>>,
-    polls: AtomicU32,
+    by_user: Mutex<BTreeMap<Uid, Vec<Arc<Slot>>>>,
 }
 
 struct Slot {
@@ -34,37 +33,39 @@ struct Slot {
     wake: Notify,
 }
 
-/// One request's place among the waiters, until it is dropped. It has none if its user has too many.
-pub(super) struct Waiter<'a> {
-    waiters: &'a Waiters,
-    slot: Option<Arc<Slot>>,
+/// One request's place among the waiters, until it is dropped.
+pub(super) struct Waiter {
+    waiters: Arc<Waiters>,
+    slot: Arc<Slot>,
 }
 
 impl Waiters {
     pub fn new(for_each_user: usize) -> Self {
-        Self { for_each_user, by_user: Mutex::default(), polls: AtomicU32::new(0) }
+        Self { for_each_user, by_user: Mutex::default() }
     }
 
-    pub fn join(&self, user: &User) -> Waiter<'_> {
+    pub fn join(self: &Arc<Self>, user: &User) -> Result<Waiter, Error> {
         let mut by_user = lock(&self.by_user);
         if by_user.get(&user.id()).map_or(0, Vec::len) >= self.for_each_user {
-            return Waiter { waiters: self, slot: None };
+            let why = format!("at most {} of a user's requests can wait at once", self.for_each_user);
+            return Err(
+                Error::new(StatusCode::TOO_MANY_REQUESTS, "rate-limited", why).at(Location::Url, "wait")
+            );
         }
         let slot = Arc::new(Slot { user: user.clone(), version: READING.into(), wake: Notify::new() });
         by_user.entry(user.id()).or_default().push(Arc::clone(&slot));
-        Waiter { waiters: self, slot: Some(slot) }
+        Ok(Waiter { waiters: Arc::clone(self), slot })
     }
 
     pub fn wake(&self, uid: Uid) {
         lock(&self.by_user).get(&uid).into_iter().flatten().for_each(|slot| slot.wake.notify_one());
     }
 
-    /// Wakes the requests whose user has another version now, or whose gate no longer admits them.
-    pub async fn poll(&self, node: &Context) -> Result<(), Error> {
-        let (uids, slots): (Vec<Uid>, Vec<Arc<Slot>>) = {
-            let by_user = lock(&self.by_user);
-            (by_user.keys().copied().collect(), by_user.values().flatten().cloned().collect())
-        };
+    /// Wakes the requests whose user has another version now.
+    pub async fn poll_versions(&self, node: &Context) -> Result<(), Error> {
+        let slots = self.slots();
+        let mut uids: Vec<Uid> = slots.iter().map(|slot| slot.user.id()).collect();
+        uids.dedup();
         if uids.is_empty() {
             return Ok(());
         }
@@ -76,7 +77,13 @@ impl Waiters {
                 slot.wake.notify_one();
             }
         }
-        if self.polls.fetch_add(1, Relaxed).is_multiple_of(POLLS_FOR_EACH_GATE_CHECK) {
+        Ok(())
+    }
+
+    /// Wakes the requests that their gate no longer admits.
+    pub async fn poll_gates(&self, node: &Context) -> Result<(), Error> {
+        let slots = self.slots();
+        if !slots.is_empty() {
             let admitted =
                 node.admits(&slots.iter().map(|slot| slot.user.clone()).collect::<Vec<_>>()).await?;
             slots
@@ -87,27 +94,25 @@ impl Waiters {
         }
         Ok(())
     }
-}
 
-impl Waiter<'_> {
-    /// Returns when it is worth reading again.
-    pub async fn change_after(&self, version: i64) -> Result<(), Error> {
-        let Some(slot) = &self.slot else {
-            let why = format!("at most {} of a user's requests can wait at once", self.waiters.for_each_user);
-            return Err(
-                Error::new(StatusCode::TOO_MANY_REQUESTS, "rate-limited", why).at(Location::Url, "wait")
-            );
-        };
-        slot.version.store(version, Relaxed);
-        slot.wake.notified().await;
-        slot.version.store(READING, Relaxed);
-        Ok(())
+    /// In the order of their uids, in which a database finds them fastest.
+    fn slots(&self) -> Vec<Arc<Slot>> {
+        lock(&self.by_user).values().flatten().cloned().collect()
     }
 }
 
-impl Drop for Waiter<'_> {
+impl Waiter {
+    /// Returns when it is worth reading again.
+    pub async fn change_after(&self, version: i64) {
+        self.slot.version.store(version, Relaxed);
+        self.slot.wake.notified().await;
+        self.slot.version.store(READING, Relaxed);
+    }
+}
+
+impl Drop for Waiter {
     fn drop(&mut self) {
-        let Some(own) = &self.slot else { return };
+        let own = &self.slot;
         let (uid, mut by_user) = (own.user.id(), lock(&self.waiters.by_user));
         let slots = by_user.entry(uid).or_default();
         slots.retain(|slot| !Arc::ptr_eq(slot, own));
