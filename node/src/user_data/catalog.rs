@@ -4,15 +4,18 @@
 //! has an older version of it, can then tell that a move would leave rows behind.
 
 use diesel::prelude::*;
+use diesel::sql_types::BigInt;
 use eyrie_migrations::shard::user_tables;
 use eyrie_shared::Uid;
 use eyrie_shared::db::table::Extent;
-use eyrie_shared::db::{Connection, DbError};
+use eyrie_shared::db::{Connection, DbError, Sql, quoted};
 
 use super::table::{Table, UserTable};
 
 /// What one transaction may copy or delete of users' rows.
 pub(super) const SMALL: Extent = Extent { rows: 2048, bytes: 1 << 20 };
+
+const TABLES_IN_A_STATEMENT: usize = 32;
 
 /// The tables of one extension.
 #[derive(Clone)]
@@ -120,7 +123,7 @@ impl Catalog {
             return Ok(true);
         }
         let (foreign, mut total) = (self.foreign(conn)?, Extent::default());
-        for table in self.moving().chain(foreign.iter().map(|entry| &entry.table)) {
+        for table in in_use(conn, self.moving().chain(foreign.iter().map(|entry| &entry.table)), uids)? {
             // MySQL reads a row to tell its size, so the look starts short in case the rows are huge.
             let mut limit = 16 * uids.len() as u64;
             total += loop {
@@ -136,6 +139,32 @@ impl Catalog {
         }
         Ok(true)
     }
+}
+
+/// Leaves out tables that have no row from the lowest of `uids` to the highest. Most users have rows in
+/// few of the tables, and this takes one statement in place of one for each.
+pub(super) fn in_use<'a>(
+    conn: &mut Connection,
+    tables: impl Iterator<Item = &'a Table>,
+    uids: &[Uid],
+) -> QueryResult<Vec<&'a Table>> {
+    let (tables, mut in_use): (Vec<&Table>, _) = (tables.collect(), Vec::new());
+    let Some((&lowest, &highest)) = uids.iter().min().zip(uids.iter().max()) else { return Ok(in_use) };
+    for some in tables.chunks(TABLES_IN_A_STATEMENT) {
+        let add_bit = |sum: Sql<'static>, (bit, table): (usize, &&Table)| {
+            let term = format!(
+                " + {} * EXISTS (SELECT 1 FROM {} WHERE uid BETWEEN ? AND ?)",
+                1_i64 << bit,
+                quoted(table.name())
+            );
+            sum.push(&term).bind(lowest).bind(highest)
+        };
+        let query = some.iter().enumerate().fold(Sql::new("SELECT CAST(0"), add_bit).push(" AS SIGNED)");
+        let bits: i64 = eyrie_shared::on_backend!(conn, query.rows::<BigInt>().get_result(conn))?;
+        in_use
+            .extend(some.iter().enumerate().filter(|(bit, _)| bits >> bit & 1 == 1).map(|(_, table)| *table));
+    }
+    Ok(in_use)
 }
 
 fn inspect(conn: &mut Connection, extension: &str, declared: UserTable) -> Result<Table, CatalogError> {

@@ -8,7 +8,7 @@ use eyrie_shared::db::Connection;
 use eyrie_shared::db::table::{Cursor, Extent};
 
 use super::Catalog;
-use super::catalog::SMALL;
+use super::catalog::{SMALL, in_use};
 use super::copies::{self, CopyState, Role};
 use crate::error::Error;
 use crate::gate::{self, removals};
@@ -83,13 +83,13 @@ fn delete_extensions_rows(conn: &mut Connection, catalog: &Catalog, uids: &[Uid]
     let foreign = catalog.foreign(conn)?;
     // Backwards, since a later table may refer to an earlier one. The order of foreign tables is not
     // known, so one that others still refer to is tried again after them.
-    let mut left: Vec<_> = catalog.own.iter().chain(&foreign).rev().collect();
+    let mut left = in_use(conn, catalog.own.iter().chain(&foreign).rev().map(|entry| &entry.table), uids)?;
     while !left.is_empty() {
         let mut referenced = Vec::new();
-        for &entry in &left {
-            match entry.table.delete(conn, uids) {
+        for &table in &left {
+            match table.delete(conn, uids) {
                 Err(DatabaseError(ForeignKeyViolation, _)) if referenced.len() + 1 < left.len() => {
-                    referenced.push(entry)
+                    referenced.push(table)
                 }
                 deleted => deleted?,
             }

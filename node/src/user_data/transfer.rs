@@ -7,7 +7,7 @@ use eyrie_shared::db::Connection;
 use eyrie_shared::db::table::Row;
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::catalog::REMOVALS;
+use super::catalog::{REMOVALS, in_use};
 use super::{Catalog, cannot_move, undeclared};
 use crate::error::Error;
 use crate::gate::removals;
@@ -43,7 +43,7 @@ pub(super) fn dump(
 ) -> Result<HashMap<Uid, Box<RawValue>>, Error> {
     refuse_foreign_rows(conn, catalog, uids)?;
     let mut dumps: HashMap<Uid, Dump> = uids.iter().map(|uid| (*uid, Dump::new())).collect();
-    for table in catalog.moving() {
+    for table in in_use(conn, catalog.moving(), uids)? {
         for (uid, row) in table.send(conn, uids)? {
             dumps.entry(uid).or_default().entry(table.name()).or_default().push(row);
         }
