@@ -75,9 +75,9 @@ impl Position {
 }
 
 impl Page {
-    /// Whether it belongs to the first pass, during which the user never waits.
+    /// Whether it goes over while the user keeps working.
     pub fn is_ahead(&self) -> bool {
-        self.to.stage == Stage::Ahead
+        matches!(self.to.stage, Stage::Ahead | Stage::Changes)
     }
 
     pub fn compares(&self) -> bool {
