@@ -138,6 +138,10 @@ async fn bad_input_is_refused_with_its_cause() {
     ] {
         one.post("/leaderboards/b", body).await.refused(400, "invalid-request", cause);
     }
+    for value in ["1e400", r#""\ud800""#] {
+        let body = format!(r#"{{"score":1,"metadata":{{"a":{value}}}}}"#);
+        one.call("POST", "/leaderboards/b", body).await.refused(400, "invalid-request", "`metadata`");
+    }
     for query in ["around=you", "period=next", "limit=0", "cursor=abc"] {
         one.get(&format!("/leaderboards/b?{query}")).await.refused(
             400,

@@ -80,9 +80,14 @@ impl Score {
             .metadata
             .iter()
             .flatten()
-            .any(|json| json.len() > MAX_METADATA_BYTES || !json.starts_with('{'))
+            .any(|json| json.len() > MAX_METADATA_BYTES || !is_plain_object(json))
         {
-            return Err(invalid("metadata", format!("a JSON object of at most {MAX_METADATA_BYTES} bytes")));
+            return Err(invalid(
+                "metadata",
+                format!(
+                    "a JSON object of at most {MAX_METADATA_BYTES} bytes, with valid Unicode and numbers that fit a double"
+                ),
+            ));
         }
         Ok(())
     }
@@ -151,6 +156,11 @@ impl KeptScore {
 /// The caller must have the user published.
 pub(super) fn delete(conn: &mut Connection, uid: Uid, ranking: Ranking) -> QueryResult<()> {
     diesel::delete(scores::table.find((uid, ranking.board, ranking.period_start))).execute(conn).map(drop)
+}
+
+/// Every player's client parses it, so one player must not store what a parser may refuse.
+fn is_plain_object(json: &str) -> bool {
+    serde_json::from_str::<serde_json::Map<String, serde_json::Value>>(json).is_ok()
 }
 
 pub(super) fn invalid_score() -> Error {
