@@ -87,7 +87,8 @@ pub async fn run(args: Args, config: Option<&Path>) -> anyhow::Result<()> {
         request = args.headers.iter().fold(request, |request, (name, value)| request.header(name, value));
         let reply = client.send(request).await.map_err(with_advice)?;
         if !reply.body().is_empty() {
-            std::io::stdout().write_all(&[reply.body(), b"\n"].concat())?;
+            let body = if args.all { on_one_line(reply.body()) } else { reply.body().to_vec() };
+            std::io::stdout().write_all(&[&body, &b"\n"[..]].concat())?;
         }
         let reply = reply.accepted()?;
         let next = args.all.then(|| reply.json::<Page>().ok()?.next).flatten();
@@ -122,16 +123,22 @@ async fn watch(client: &Client, path: &str) -> anyhow::Result<()> {
     let mut changes = client.bucket(&percent_decode_str(name).decode_utf8()?).watch::<Box<RawValue>>(since);
     while let Some(change) = changes.next().await? {
         match change {
-            // Outside its strings, JSON may have line breaks.
-            Change::Put(record) => output::line(serde_json::to_string(&record)?.replace(['\r', '\n'], " "))?,
+            Change::Put(record) => {
+                output::line(String::from_utf8_lossy(&on_one_line(&serde_json::to_vec(&record)?)))?
+            }
             Change::Deleted { id, version, .. } => {
                 output::line(format_args!(r#"{{"id":{},"version":{version},"deleted":true}}"#, json!(id)))?
             }
-            Change::Reset => eprintln!("The changes since then are no longer all known. All records follow."),
+            Change::Reset => output::line(r#"{"reset":true}"#)?,
             _ => {}
         }
     }
     Ok(())
+}
+
+/// A record's data comes back as it was sent, and outside its strings JSON may have line breaks.
+fn on_one_line(json: &[u8]) -> Vec<u8> {
+    json.iter().copied().filter(|byte| !matches!(byte, b'\r' | b'\n')).collect()
 }
 
 fn with_advice(error: eyrie_client::Error) -> anyhow::Error {

@@ -318,7 +318,8 @@ async fn the_command_line_follows_pages_and_watches() {
         cluster.login("alice").await,
         format!("call --assertion {}", cluster.signer.jwt(&cluster.claims("alice"))),
     );
-    fill(&alice, "b", 0..5).await;
+    fill(&alice, "b", 0..4).await;
+    alice.call("PUT", "/records/b/pretty", "{\r\n}").await.ok();
     let printed = cluster.eyrie(&format!("{call} --all GET /records/b?limit=2")).await.unwrap();
     assert_eq!(
         printed.lines().map(|page| ids(&serde_json::from_str(page).unwrap()).len()).collect::<Vec<_>>(),
@@ -340,4 +341,6 @@ async fn the_command_line_follows_pages_and_watches() {
     let records: Value =
         watcher.log().lines().skip(5).map(|line| serde_json::from_str::<Value>(line).unwrap()).collect();
     assert_eq!(ids(&json!({"records": records})), ["-00000", "new"]);
+    alice.call("DELETE", "", "").await.ok();
+    eventually("the reset", async || watcher.log().ends_with("{\"reset\":true}\n")).await;
 }
