@@ -276,7 +276,8 @@ async fn a_wait_ends_with_a_revocation_a_move_and_a_stop() {
     }
     let waiting = start_waiting(&cluster.login("alice").await, "/records/b?since=0").await;
     cluster.kill(Role::Node(1)).await;
-    assert_eq!(waiting.await.unwrap().ok()["records"], json!([]));
+    let answer = waiting.await.unwrap();
+    assert_eq!((answer.header("connection"), &answer.json["records"]), ("close", &json!([])));
 }
 
 #[tokio::test]

@@ -89,7 +89,7 @@ impl HawkLayer {
                 refusal("invalid-credentials", "the Authorization header is missing").challenge("Hawk")
             );
         };
-        let (method, is_parkable) = (parts.method.clone(), parts.extensions.get::<Parkable>().is_some());
+        let method = parts.method.clone();
 
         let verifier = &self.verifier;
         let (signed, user) = verifier.check_signature(&authorization, &method, &uri, self.callers)?;
@@ -111,16 +111,12 @@ impl HawkLayer {
             Ok(response) => response,
             Err(error) => return Ok(Err(error)),
         };
-        match Deferred::take(&mut response) {
-            Some(reply) if is_parkable => {
-                let sign = signed.reply_signer();
-                return Ok(Ok(Deferred::placeholder(async move {
-                    let reply = reply.await;
-                    Box::pin(sign_reply(sign, &method, reply)).await.into_response()
-                })));
-            }
-            Some(reply) => response = reply.await,
-            None => {}
+        if let Some(reply) = Deferred::take(&mut response) {
+            let sign = signed.reply_signer();
+            return Ok(Ok(Deferred::placeholder(async move {
+                let reply = reply.await;
+                Box::pin(sign_reply(sign, &method, reply)).await.into_response()
+            })));
         }
         sign_reply(|hash| signed.server_authorization(hash), &method, response).await.map(Ok)
     }
@@ -133,7 +129,11 @@ impl HawkLayer {
         mut inner: S,
     ) -> Result<Response, S::Error> {
         request.extensions_mut().insert(user.clone());
-        let response = inner.call(request).await?;
+        let is_parkable = request.extensions().get::<Parkable>().is_some();
+        let mut response = inner.call(request).await?;
+        if !is_parkable && let Some(reply) = Deferred::take(&mut response) {
+            response = reply.await;
+        }
         if user.was_admitted() || response.status().as_u16() >= 400 {
             return Ok(response);
         }

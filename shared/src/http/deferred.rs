@@ -20,6 +20,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use crate::lock;
 
+/// The made-up requests, after whose reply the connection stays open, and is closed.
+const KEEP_ALIVE_REQUEST: &[u8] = b"GET / HTTP/1.1\r\n\r\n";
+const CLOSING_REQUEST: &[u8] = b"GET / HTTP/1.0\r\n\r\n";
+
 /// In a placeholder's extensions: the future of the real reply.
 #[derive(Clone)]
 pub struct Deferred(Arc<Mutex<Option<BoxFuture<'static, Response>>>>);
@@ -38,13 +42,10 @@ impl Deferred {
         placeholder
     }
 
+    /// The future of the real reply, if `response` is a placeholder. That reply also gets the headers
+    /// that were added to the placeholder.
     pub fn take(response: &mut Response) -> Option<BoxFuture<'static, Response>> {
-        lock(&response.extensions_mut().remove::<Self>()?.0).take()
-    }
-
-    /// Like [`Deferred::take`]. The reply also gets the headers that layers have added to the placeholder.
-    pub(super) fn take_with_headers(response: &mut Response) -> Option<BoxFuture<'static, Response>> {
-        let reply = Self::take(response)?;
+        let reply = lock(&response.extensions_mut().remove::<Self>()?.0).take()?;
         // Copies, since a value that came from the request would keep all of hyper's buffer alive.
         let copy = |(name, value): (&header::HeaderName, &HeaderValue)| {
             Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))
@@ -93,13 +94,15 @@ impl<'a, Stream: AsyncRead + Unpin> Socket<'a, Stream> {
 
     /// Takes back what hyper had read beyond the request that is parked, and puts the made-up request before it.
     pub fn park(&mut self, parkable: Parkable, read_ahead: &[u8]) {
-        let request: &[u8] =
-            if parkable.keeps_alive { b"GET / HTTP/1.1\r\n\r\n" } else { b"GET / HTTP/1.0\r\n\r\n" };
+        let request = if parkable.keeps_alive { KEEP_ALIVE_REQUEST } else { CLOSING_REQUEST };
         self.unread = [request, read_ahead, &self.unread].concat();
     }
 
-    /// Resolves if the client goes away. One that sends its next request is taken to stay.
+    /// Resolves if the client goes away. One that has sent its next request is taken to stay.
     pub async fn closed(&mut self) {
+        if ![KEEP_ALIVE_REQUEST, CLOSING_REQUEST].contains(&&self.unread[..]) {
+            std::future::pending::<()>().await;
+        }
         if let Ok(byte) = self.stream.read_u8().await {
             self.unread.push(byte);
             std::future::pending().await

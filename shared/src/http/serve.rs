@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use axum::Router;
 use axum::http::{HeaderValue, Request, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -171,7 +172,10 @@ impl Server {
     ) -> Option<BoxFuture<'static, Response>> {
         let (late_reply, deferred) = (&Mutex::new(late_reply), &Mutex::new(None));
         let service = hyper::service::service_fn(|mut request: Request<Incoming>| async move {
-            if let Some(reply) = lock(late_reply).take() {
+            if let Some(mut reply) = lock(late_reply).take() {
+                if self.tasks.stopping().now_or_never().is_some() {
+                    reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+                }
                 return Ok::<_, Infallible>(*reply);
             }
             let (timed, parkable) =
@@ -184,7 +188,7 @@ impl Server {
             if let Some((metrics, started)) = timed {
                 metrics.observe(&response, started.elapsed());
             }
-            let Some(waiting) = parkable.zip(Deferred::take_with_headers(&mut response)) else {
+            let Some(waiting) = parkable.zip(Deferred::take(&mut response)) else {
                 return Ok(response);
             };
             *lock(deferred) = Some(waiting);
