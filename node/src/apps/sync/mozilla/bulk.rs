@@ -19,6 +19,8 @@ use crate::{Connection, Error, Residence, Uid, residences};
 const USERS_IN_A_PAGE: i64 = 500;
 /// Mozilla's server answers 404 for a longer uid.
 const LARGEST_UID_OF_MOZILLAS: i64 = 9_999_999_999;
+/// How MariaDB's and MySQL's errors begin when text does not fit a column's character set.
+const UNFIT_TEXT: [&str; 2] = ["Incorrect string value", "Conversion from collation"];
 const NARROW_TABLES: &str = "as Mozilla's server creates them, its tables hold only Latin-1 and ignore case; convert `bso` and \
     `collections` with `ALTER TABLE … CONVERT TO CHARACTER SET utf8mb4 COLLATE utf8mb4_bin`";
 
@@ -242,7 +244,7 @@ impl BulkCopy {
             match self.theirs.transaction(|theirs| export::write_user(&mut self.shard, theirs, &store, now)) {
                 Err(DatabaseError(kind, info))
                     if matches!(kind, DatabaseErrorKind::UniqueViolation)
-                        || info.message().starts_with("Incorrect string value") =>
+                        || UNFIT_TEXT.iter().any(|start| info.message().starts_with(start)) =>
                 {
                     report.problems.push(format!(
                         "uid {uid} was not copied ({}): {NARROW_TABLES}",
