@@ -37,7 +37,8 @@ def http(method, url, **options):
 def free_ports():
     """The first of 20 free ports in a row."""
     while True:
-        first = random.randrange(10_000, 19_000, 20)
+        # Browsers refuse to connect to some ports. The highest of those is 10080.
+        first = random.randrange(10_100, 19_000, 20)
         try:
             with ExitStack() as sockets:
                 for port in range(first, first + 20):
