@@ -2,7 +2,7 @@
 
 use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
-use eyrie_shared::db::Connection;
+use eyrie_shared::db::{Connection, Dialect};
 
 use crate::{MigrationError, Store};
 
@@ -67,7 +67,10 @@ impl History {
         }
         for (version, migration) in (1..).zip(self.of(store)).skip(found) {
             let failed = |cause: String| MigrationError::Extension { store, extension, version, cause };
-            let sql = if conn.is_sqlite() { migration.sqlite } else { migration.mysql };
+            let sql = match conn.dialect() {
+                Dialect::Sqlite => migration.sqlite,
+                Dialect::Mysql => migration.mysql,
+            };
             let sql = sql.ok_or_else(|| failed("it has no SQL for this kind of database".into()))?;
             conn.batch_execute(VERSIONS_TABLE)?;
             if let Err(error) = conn.batch_execute(sql) {

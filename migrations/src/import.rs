@@ -4,9 +4,9 @@
 use diesel::connection::{Connection as _, SimpleConnection};
 use diesel::dsl::sql;
 use diesel::prelude::*;
-use diesel::sql_types::{BigInt, Nullable, Text};
+use diesel::sql_types::{BigInt, Text};
 use eyrie_shared::db::table::{Cursor, Filter, Table};
-use eyrie_shared::db::{Connection, Database, DatabaseUrl, DbError, Sql, files, quoted};
+use eyrie_shared::db::{Connection, Database, DatabaseUrl, DbError, files};
 
 use crate::extensions::stored_versions;
 use crate::{History, MigrationError, Store};
@@ -44,11 +44,11 @@ impl Store {
         extensions: &[History],
         target: &Database,
     ) -> Result<u64, ImportError> {
-        let mut source = match from {
-            DatabaseUrl::Sqlite(file) => {
+        let mut source = match from.file() {
+            Some(file) => {
                 files::check(file).and_then(|()| files::open_without_setup(file)).map(Connection::Sqlite)?
             }
-            DatabaseUrl::Mysql(_) => Connection::open(from)?,
+            None => Connection::open(from)?,
         };
         let other_schema = || ImportError::OtherSchema { url: from.to_string(), store: self };
         match (self.stored_version(&mut source).unwrap_or(0), self.version()) {
@@ -94,11 +94,9 @@ impl Store {
         for table in
             sql::<Text>(&format!("{ours} AND sql LIKE '%AUTOINCREMENT%'")).load::<String>(&mut fresh)?
         {
-            last_generated_id(source, &table)?
-                .map_or(Ok(()), |last| skip_ids_through(target, &table, last))?;
+            source.id_counter(&table)?.map_or(Ok(()), |last| target.set_id_counter(&table, last))?;
         }
-        let snapshot = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION READ ONLY";
-        source.batch_execute(if source.is_sqlite() { "BEGIN" } else { snapshot })?;
+        source.begin_snapshot()?;
         target.batch_execute("BEGIN")?;
         let mut rows = 0;
         for table in &tables {
@@ -111,8 +109,10 @@ impl Store {
 }
 
 fn copy_table(source: &mut Connection, target: &mut Connection, name: &str) -> Result<u64, DbError> {
-    let (from, to) =
-        (Table::new(name, &source.columns_of(name)?), Table::new(name, &target.columns_of(name)?));
+    let (from, to) = (
+        Table::new(source.dialect(), name, &source.columns_of(name)?),
+        Table::new(target.dialect(), name, &target.columns_of(name)?),
+    );
     let (all, mut cursor) = (Filter::default(), Cursor::default());
     to.delete(target, &all)?;
     if from.key_length() == 0 {
@@ -129,34 +129,6 @@ fn copy_table(source: &mut Connection, target: &mut Connection, name: &str) -> R
     }
 }
 
-fn last_generated_id(conn: &mut Connection, table: &str) -> QueryResult<Option<i64>> {
-    let query = if conn.is_sqlite() {
-        "SELECT seq FROM sqlite_sequence WHERE name = ?"
-    } else {
-        // Otherwise MySQL gives a figure that may be a day old. MariaDB skips the comment.
-        conn.batch_execute("SET SESSION autocommit = 1 /*!80000 , information_schema_stats_expiry = 0 */")?;
-        "SELECT CAST(auto_increment AS SIGNED) - 1 FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = ?"
-    };
-    Ok(Sql::new(query)
-        .bind(table)
-        .rows::<Nullable<BigInt>>()
-        .get_result::<Option<i64>>(conn)
-        .optional()?
-        .flatten())
-}
-
-fn skip_ids_through(conn: &mut Connection, table: &str, last: i64) -> QueryResult<()> {
-    if !conn.is_sqlite() {
-        return conn.batch_execute(&format!("ALTER TABLE {} AUTO_INCREMENT = {}", quoted(table), last + 1));
-    }
-    Sql::new("DELETE FROM sqlite_sequence WHERE name = ?").bind(table).execute(conn)?;
-    Sql::new("INSERT INTO sqlite_sequence (name, seq) VALUES (?, ?)")
-        .bind(table)
-        .bind(last)
-        .execute(conn)
-        .map(drop)
-}
-
 fn count(conn: &mut Connection, table: &str) -> QueryResult<i64> {
-    sql::<BigInt>(&format!("SELECT COUNT(*) FROM {}", quoted(table))).get_result(conn)
+    sql::<BigInt>(&format!("SELECT COUNT(*) FROM {}", conn.dialect().quoted(table))).get_result(conn)
 }

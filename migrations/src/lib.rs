@@ -16,7 +16,7 @@ use std::fmt;
 
 use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
-use eyrie_shared::db::{Connection, Database, DbError};
+use eyrie_shared::db::{Connection, Database, DbError, Dialect};
 
 pub use extensions::{History, Migration};
 pub use import::ImportError;
@@ -117,10 +117,7 @@ impl Store {
     }
 
     fn apply(self, extensions: &[History], conn: &mut Connection) -> Result<usize, MigrationError> {
-        let sqlite = conn.is_sqlite();
-        if sqlite {
-            conn.batch_execute("BEGIN IMMEDIATE")?;
-        }
+        conn.begin_migration()?;
         // An account without the right to create tables can still open a finished schema.
         let found = match self.stored_version(conn) {
             Ok(found) => found,
@@ -134,7 +131,10 @@ impl Store {
             return Err(MigrationError::Newer { store: self, found, known });
         }
         for (version, migration) in (1..).zip(self.migrations()).skip(found) {
-            conn.batch_execute(if sqlite { migration.sqlite } else { migration.mysql })?;
+            conn.batch_execute(match conn.dialect() {
+                Dialect::Sqlite => migration.sqlite,
+                Dialect::Mysql => migration.mysql,
+            })?;
             let row = (versions::store.eq(self.to_string()), versions::version.eq(version));
             diesel::insert_into(versions::table).values(row).execute(conn)?;
         }
@@ -148,9 +148,7 @@ impl Store {
         for extension in extensions {
             applied += extension.apply(self, conn)?;
         }
-        if sqlite {
-            conn.batch_execute("COMMIT")?;
-        }
+        conn.commit()?;
         Ok(applied)
     }
 

@@ -255,10 +255,7 @@ impl Settings {
         else {
             return Ok(());
         };
-        let databases = self.stores().into_iter().filter_map(|store| match store.url {
-            DatabaseUrl::Sqlite(path) => path.parent(),
-            DatabaseUrl::Mysql(_) => None,
-        });
+        let databases = self.stores().into_iter().filter_map(|store| store.url.file()?.parent());
         let is_served = |folder: PathBuf| {
             let parts =
                 folder.strip_prefix(&site).map(|below| below.iter().map(|part| part.to_string_lossy()));

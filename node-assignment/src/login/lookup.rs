@@ -3,8 +3,6 @@
 use diesel::QueryResult;
 use eyrie_shared::db::{Batcher, Connection, Database, DbError};
 
-use crate::users::same_email;
-
 /// Finds the rows for several values of `users.email`, and pairs each row with its own `email`.
 type Find<Row> = fn(&mut Connection, &[String]) -> QueryResult<Vec<(String, Row)>>;
 
@@ -23,7 +21,7 @@ impl<Row: Clone + Send + 'static> Lookup<Row> {
                 let rows_of = |email: &String| {
                     found
                         .iter()
-                        .filter(|(stored, _)| same_email(stored, email))
+                        .filter(|(stored, _)| conn.dialect().is_same_email(stored, email))
                         .map(|(_, row)| row.clone())
                         .collect()
                 };

@@ -9,7 +9,7 @@ use eyrie_shared::{Uid, on_backend};
 
 use crate::nodes::{Node, of_service, placement};
 use crate::service::Service;
-use crate::users::{NewUser, Place, create, same_email};
+use crate::users::{NewUser, Place, create};
 
 type Placed = Option<(Uid, Node)>;
 
@@ -53,7 +53,7 @@ fn place(
 
     let (mut chosen, mut gains) = (Vec::new(), HashMap::new());
     for (index, user) in own() {
-        if known.iter().any(|email| same_email(email, &user.email)) {
+        if known.iter().any(|email| conn.dialect().is_same_email(email, &user.email)) {
             continue;
         }
         let Some(node) = placement::take_place(service, &mut nodes) else { break };

@@ -97,7 +97,7 @@ impl Nodes {
                 diesel::insert_into(nodes::table).values(row).execute(conn)?;
                 // If a node was deleted with plain SQL, its id may be reused. Clear any outage recorded
                 // under it.
-                let id = conn.last_insert_id()?;
+                let id = conn.last_insert_id("nodes")?;
                 diesel::delete(outages::table.find(id)).execute(conn)?;
                 Ok(get(conn, service, url.as_str())?.info(service.name()))
             })

@@ -64,12 +64,6 @@ pub(crate) fn create(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> Que
     }
 }
 
-/// Whether MySQL compares the two as equal in `users.email`, where it ignores case and trailing spaces.
-/// What we store and look up is ASCII.
-pub(crate) fn same_email(a: &str, b: &str) -> bool {
-    a.trim_end_matches(' ').eq_ignore_ascii_case(b.trim_end_matches(' '))
-}
-
 fn insert_users(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryResult<Vec<Uid>> {
     let rows: Vec<UserRow> = placed
         .iter()
@@ -84,7 +78,7 @@ fn insert_users(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryRes
         })
         .collect();
     insert_rows!(conn, users::table, rows)?;
-    let [(_, first), _, ..] = placed else { return Ok(vec![Uid::new(conn.last_insert_id()?)]) };
+    let [(_, first), _, ..] = placed else { return Ok(vec![Uid::new(conn.last_insert_id("users")?)]) };
     // The ids of one statement need not be consecutive, so they are read back.
     let emails = placed.iter().map(|(user, _)| &user.email);
     let theirs =

@@ -52,7 +52,7 @@ pub(crate) fn check(conn: &mut Connection, claims: GateClaims) -> Result<(), Err
 /// Passes the gate for a write. It stays locked until the transaction ends.
 pub(crate) fn enter(conn: &mut Connection, claims: GateClaims) -> Result<(), Error> {
     // On SQLite the transaction has locked the whole database, so a read is enough and dirties no page.
-    let found = if conn.is_sqlite() { store::find(conn, claims.uid)? } else { None };
+    let found = if conn.dialect().is_embedded() { store::find(conn, claims.uid)? } else { None };
     let gate = match found {
         Some(gate) => gate,
         None => lock_for(conn, &[claims])?.pop().ok_or(diesel::NotFound)?,

@@ -28,7 +28,7 @@ impl Store {
     pub fn some_expired(&self, conn: &mut Connection, now: i64) -> QueryResult<Vec<(String, String)>> {
         let query = format!(
             "SELECT bucket, id, size FROM eyrie_records {} WHERE expires_at <= ? AND uid = ? LIMIT {ROWS}",
-            conn.index_hint("eyrie_records_expiry")
+            conn.dialect().index_hint("eyrie_records_expiry")
         );
         let query = Sql::new(query).bind(now).bind(self.uid);
         let rows: Vec<((i64, String), i64)> =
@@ -44,7 +44,7 @@ impl Store {
         let Some(bucket) = self.bucket(bucket) else { return Ok(Vec::new()) };
         let query = format!(
             "SELECT id, size FROM eyrie_records {} WHERE uid = ? AND bucket = ? AND version <= ? ORDER BY version LIMIT {ROWS}",
-            conn.index_hint("eyrie_records_version")
+            conn.dialect().index_hint("eyrie_records_version")
         );
         let query = Sql::new(query).bind(self.uid).bind(bucket.number).bind(up_to);
         Ok(within_bytes(on_backend!(conn, query.rows::<(Text, BigInt)>().load(conn))?).collect())

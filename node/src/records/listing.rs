@@ -147,7 +147,8 @@ impl<'a> Cursor<'a> {
         } else {
             "NULL".to_owned()
         };
-        let hint = if ids.is_some() { String::new() } else { conn.index_hint("eyrie_records_version") };
+        let hint =
+            if ids.is_some() { String::new() } else { conn.dialect().index_hint("eyrie_records_version") };
         // With ids, adding 0 keeps the planner on the primary key.
         let version = if ids.is_some() { "version + 0" } else { "version" };
         let (key, beyond, direction) = match order {

@@ -118,8 +118,9 @@ impl Store {
     /// Makes the counts and sizes exact. It reads only the records that wait for the sweep.
     pub fn leave_out_expired(&mut self, conn: &mut Connection, now: i64) -> QueryResult<()> {
         let query = Sql::new(format!(
-            "SELECT bucket, COUNT(*), CAST(SUM(size) AS SIGNED) FROM eyrie_records {} WHERE expires_at <= ? AND uid = ? GROUP BY bucket",
-            conn.index_hint("eyrie_records_expiry")
+            "SELECT bucket, COUNT(*), {} FROM eyrie_records {} WHERE expires_at <= ? AND uid = ? GROUP BY bucket",
+            conn.dialect().as_integer("SUM(size)"),
+            conn.dialect().index_hint("eyrie_records_expiry")
         ));
         let query = query.bind(now).bind(self.uid);
         let expired: Vec<(i64, i64, i64)> =

@@ -57,7 +57,7 @@ impl Store {
         now: i64,
     ) -> QueryResult<Vec<WholeRecord>> {
         let Some(number) = self.bucket(bucket).map(|bucket| bucket.number) else { return Ok(Vec::new()) };
-        let hint = conn.primary_key_hint();
+        let hint = conn.dialect().primary_key_hint();
         let first = |columns: &str, limit: usize| {
             let query = format!(
                 "SELECT {columns} FROM eyrie_records {hint} WHERE uid = ? AND bucket = ? AND id > ? \

@@ -8,7 +8,7 @@ use diesel::sql_types::BigInt;
 use eyrie_migrations::shard::user_tables;
 use eyrie_shared::Uid;
 use eyrie_shared::db::table::Extent;
-use eyrie_shared::db::{Connection, DbError, Sql, quoted};
+use eyrie_shared::db::{Connection, DbError, Sql};
 
 use super::table::{Table, UserTable};
 
@@ -150,16 +150,17 @@ pub(super) fn in_use<'a>(
 ) -> QueryResult<Vec<&'a Table>> {
     let (tables, mut in_use): (Vec<&Table>, _) = (tables.collect(), Vec::new());
     let Some((&lowest, &highest)) = uids.iter().min().zip(uids.iter().max()) else { return Ok(in_use) };
+    let dialect = conn.dialect();
     for some in tables.chunks(TABLES_IN_A_STATEMENT) {
         let add_bit = |sum: Sql<'static>, (bit, table): (usize, &&Table)| {
-            let term = format!(
-                " + {} * EXISTS (SELECT 1 FROM {} WHERE uid BETWEEN ? AND ?)",
-                1_i64 << bit,
-                quoted(table.name())
-            );
-            sum.push(&term).bind(lowest).bind(highest)
+            let exists =
+                format!("EXISTS (SELECT 1 FROM {} WHERE uid BETWEEN ? AND ?)", dialect.quoted(table.name()));
+            sum.push(&format!(" + CASE WHEN {exists} THEN {} ELSE 0 END", 1_i64 << bit))
+                .bind(lowest)
+                .bind(highest)
         };
-        let query = some.iter().enumerate().fold(Sql::new("SELECT CAST(0"), add_bit).push(" AS SIGNED)");
+        let zero = Sql::new(format!("SELECT {}", dialect.as_integer("0")));
+        let query = some.iter().enumerate().fold(zero, add_bit);
         let bits: i64 = eyrie_shared::on_backend!(conn, query.rows::<BigInt>().get_result(conn))?;
         in_use
             .extend(some.iter().enumerate().filter(|(bit, _)| bits >> bit & 1 == 1).map(|(_, table)| *table));

@@ -3,7 +3,7 @@
 use diesel::prelude::*;
 use eyrie_shared::Uid;
 use eyrie_shared::db::table::{self, Cursor, Extent, Filter, Key, Page, Row};
-use eyrie_shared::db::{ColumnKind, Connection, Sql, quoted};
+use eyrie_shared::db::{ColumnKind, Connection, Sql};
 use serde_json::Value;
 
 use crate::error::Error;
@@ -97,7 +97,7 @@ impl Table {
                     column.name, column.sql_type
                 ));
             }
-            Ok(Self { stored: table::Table::new(&declared.name, &all), declared })
+            Ok(Self { stored: table::Table::new(conn.dialect(), &declared.name, &all), declared })
         };
         Ok((!all.is_empty()).then(describe))
     }
@@ -189,7 +189,8 @@ impl Table {
 
     pub fn set_resident(&self, conn: &mut Connection, uid: Uid, resident: bool) -> QueryResult<()> {
         let Some(column) = self.declared.resident_column else { return Ok(()) };
-        let update = format!("UPDATE {} SET {} = ? WHERE uid = ?", quoted(self.name()), quoted(column));
+        let [table, column] = [self.name(), column].map(|name| conn.dialect().quoted(name));
+        let update = format!("UPDATE {table} SET {column} = ? WHERE uid = ?");
         Sql::new(update).bind(i64::from(resident)).bind(uid).execute(conn).map(drop)
     }
 

@@ -17,8 +17,9 @@ use diesel::sql_types::Integer;
 use serde::Deserialize;
 
 pub use batcher::Batcher;
+use dialect::Access;
 pub use dialect::{
-    Cached, Column, ColumnKind, Connection, DatabaseUrl, ExecuteCached, LoadNatively, files, quoted,
+    Cached, Column, ColumnKind, Connection, DatabaseUrl, Dialect, ExecuteCached, LoadNatively, files,
 };
 pub use error::{DbError, StoreError};
 use pool::Pool;
@@ -67,7 +68,7 @@ impl Database {
     /// each commit, however many writes share that.
     pub fn locked_by(url: DatabaseUrl, settings: DatabaseSettings, lock: Lock) -> Self {
         let timeout = Duration::from_secs(settings.timeout.get().into());
-        let batches = settings.batch_on_sqlite || !matches!(url, DatabaseUrl::Sqlite(_));
+        let batches = settings.batch_on_sqlite || !url.dialect().is_embedded();
         let pool = Arc::new(Pool::new(url, settings.pool_size.get().into(), timeout));
         Self { writer: Arc::new(Writer::start(&pool, lock)), pool, batches }
     }
@@ -90,9 +91,10 @@ impl Database {
         T: Send + 'static,
         E: StoreError,
     {
-        match self.url() {
-            DatabaseUrl::Sqlite(_) => self.pool.run_here(&query),
-            DatabaseUrl::Mysql(_) => self.pool.run_on_thread(query).await,
+        if self.url().dialect().is_embedded() {
+            self.pool.run_here(&query)
+        } else {
+            self.pool.run_on_thread(query).await
         }
     }
 
@@ -157,7 +159,7 @@ impl Database {
     {
         let url = self.url().clone();
         let read = move || {
-            let mut conn = Connection::open_for_reading(&url)?;
+            let mut conn = Connection::open_for(Access::Reading, &url)?;
             conn.begin_snapshot()?;
             queries(&mut conn)
         };
@@ -172,7 +174,7 @@ impl Database {
     {
         let url = self.url().clone();
         let write = move || {
-            let mut conn = Connection::open_for_writing(&url)?;
+            let mut conn = Connection::open_for(Access::Writing, &url)?;
             conn.begin_write()?;
             let outcome = change(&mut conn)?;
             Ok(conn.commit().map(|()| outcome)?)

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use super::{Connection, DatabaseUrl, DbError, Query, StoreError};
+use super::{Access, Connection, DatabaseUrl, DbError, Query, StoreError};
 use crate::lock;
 
 /// Threads that may be stuck on abandoned connections, beyond those in use. The bound keeps one
@@ -58,7 +58,7 @@ impl Pool {
             // What ended this connection has most likely ended the others.
             drop(std::mem::take(&mut *lock(&self.idle)));
         }
-        self.run_on(Connection::open_for_reading(&self.url)?, query)
+        self.run_on(Connection::open_for(Access::Reading, &self.url)?, query)
     }
 
     pub async fn run_on_thread<T: Send + 'static, E: StoreError>(

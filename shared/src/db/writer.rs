@@ -7,15 +7,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use diesel::connection::SimpleConnection;
 use tokio::sync::{mpsc, oneshot};
 
 use super::pool::{self, Pool};
-use super::{Connection, DatabaseUrl, DbError, Query, StoreError};
+use super::{Access, Connection, DatabaseUrl, DbError, Query, StoreError};
 use crate::lock;
 
 /// Enough to overlap round trips, few enough that commits are still shared.
-const MYSQL_LANES: usize = 4;
+const SERVER_LANES: usize = 4;
 /// Past this many waiting writes, shared among the lanes, load is shed.
 const QUEUE_LENGTH: usize = 2048;
 const BATCH_LENGTH: usize = 128;
@@ -33,7 +32,7 @@ pub(super) struct Writer {
 
 impl Writer {
     pub fn start(pool: &Arc<Pool>, lock: Lock) -> Self {
-        let count = if matches!(pool.url, DatabaseUrl::Sqlite(_)) { 1 } else { MYSQL_LANES };
+        let count = if pool.url.dialect().is_embedded() { 1 } else { SERVER_LANES };
         let start_lane = |_| {
             let (sender, queue) = mpsc::channel(QUEUE_LENGTH / count);
 
@@ -132,7 +131,7 @@ impl Batch {
             let reused = self.conn.is_some();
             let conn = match &mut self.conn {
                 Some(conn) => conn,
-                none => none.insert(Connection::open_for_writing(url)?),
+                none => none.insert(Connection::open_for(Access::Writing, url)?),
             };
             let last = attempt >= MAX_ATTEMPTS;
             let stop = match run_jobs(conn, self.lock, &mut self.jobs, savepoints, last) {
@@ -170,19 +169,17 @@ fn run_jobs(
     savepoints: bool,
     last_attempt: bool,
 ) -> Result<(), Stop> {
-    let execute =
-        |conn: &mut Connection, sql| conn.batch_execute(sql).map_err(|error| Stop::Database(error.into()));
     conn.begin_write().and_then(|()| lock(conn)).map_err(Stop::Database)?;
     for job in jobs {
         if savepoints {
-            execute(conn, "SAVEPOINT job")?;
+            conn.savepoint().map_err(Stop::Database)?;
         }
         match job.run(conn) {
             Ok(()) => {}
             Err(Some(conflict @ DbError::Conflict(_))) if !last_attempt => {
                 return Err(Stop::Database(conflict));
             }
-            Err(_) if savepoints => execute(conn, "ROLLBACK TO SAVEPOINT job")?,
+            Err(_) if savepoints => conn.rollback_to_savepoint().map_err(Stop::Database)?,
             Err(error) => return Err(Stop::Job(error)),
         }
     }

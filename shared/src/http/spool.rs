@@ -45,10 +45,7 @@ impl Spool {
     /// Where to keep the files of a node with this shard. The system's temporary folder is often in memory,
     /// so the shard's own disk is the better place.
     pub fn folder_for(shard: &DatabaseUrl) -> PathBuf {
-        match shard {
-            DatabaseUrl::Sqlite(path) => path.with_file_name("."),
-            DatabaseUrl::Mysql(_) => std::env::temp_dir(),
-        }
+        shard.file().map_or_else(std::env::temp_dir, |file| file.with_file_name("."))
     }
 
     pub async fn reserve(&self, uid: Uid) -> Result<Arc<Place>, ApiError> {

@@ -87,7 +87,7 @@ pub(super) fn publish(
         collections::installations.eq(0),
     );
     diesel::insert_into(collections::table).values((fresh, Columns::of(content)?)).execute(conn)?;
-    let seq = Some(conn.last_insert_id()?);
+    let seq = Some(conn.last_insert_id("collections")?);
     check_quota(conn, uid, quotas)?;
     Ok(Published { id, seq })
 }

@@ -146,7 +146,7 @@ fn beside(
     let query = format!(
         "SELECT uid, board, period_start, place, score, name, metadata FROM eyrie_entries {} \
          WHERE board = ? AND period_start = ? AND place {beyond} ? ORDER BY place {direction} LIMIT ?",
-        conn.index_hint("eyrie_entries_place")
+        conn.dialect().index_hint("eyrie_entries_place")
     );
     let query = Sql::new(query).bind(ranking.board).bind(ranking.period_start).bind(place).bind(count as i64);
     on_backend!(

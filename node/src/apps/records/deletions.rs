@@ -68,7 +68,7 @@ pub(super) fn list(
     let query = format!(
         "SELECT version, id FROM {TABLE} {} WHERE uid = ? AND bucket = ? AND version >= ? AND (version > ? OR id > ?) \
          ORDER BY version, id LIMIT ?",
-        conn.index_hint("eyrie_record_deletions_in_bucket")
+        conn.dialect().index_hint("eyrie_record_deletions_in_bucket")
     );
     let query =
         Sql::new(query).bind(uid).bind(bucket).bind(version).bind(version).bind(id).bind(limit as i64);

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use diesel::sql_types::Text;
 use diesel::{QueryableByName, RunQueryDsl};
 
-use crate::db::{Connection, Database, DbError};
+use crate::db::{Connection, Database, DbError, Dialect};
 
 #[derive(QueryableByName)]
 pub(super) struct Variable {
@@ -19,8 +19,9 @@ impl Database {
     /// What is wrong with the server's settings, each with its cure.
     pub async fn audit(&self) -> Result<Vec<String>, DbError> {
         let read = |conn: &mut Connection| {
-            if conn.is_sqlite() {
-                return Ok(Vec::new());
+            match conn.dialect() {
+                Dialect::Sqlite => return Ok(Vec::new()),
+                Dialect::Mysql => {}
             }
             let query = "SHOW GLOBAL VARIABLES WHERE Variable_name IN \
                 ('innodb_flush_log_at_trx_commit', 'log_bin', 'sync_binlog', 'wsrep_on', 'wsrep_sync_wait')";

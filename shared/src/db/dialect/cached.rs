@@ -14,24 +14,22 @@ use diesel::sqlite::Sqlite;
 use diesel::{QueryResult, RunQueryDsl};
 
 use super::Connection;
+use super::native::OnMysql;
 
 /// Statements with a longer list are not cached. Each length is a separate prepared statement, and MySQL
 /// limits their number. For a long list, the cost of preparing is small for each row.
 const LONGEST_KEPT_LIST: usize = 32;
 
-#[cfg(feature = "mysql")]
-type OtherBackend = diesel::mysql::Mysql;
-#[cfg(not(feature = "mysql"))]
-type OtherBackend = Sqlite;
+type BackendOf<Conn> = <Conn as diesel::Connection>::Backend;
 
-pub trait ExecuteCached: QueryFragment<Sqlite> + QueryFragment<OtherBackend> + Sized {
+pub trait ExecuteCached: QueryFragment<Sqlite> + QueryFragment<BackendOf<OnMysql>> + Sized {
     /// Like `execute`, for a statement of a few fixed shapes.
     fn execute_cached(self, conn: &mut Connection) -> QueryResult<usize> {
         crate::on_backend!(conn, Cached::for_list(1, &self).execute(conn))
     }
 }
 
-impl<Q: QueryFragment<Sqlite> + QueryFragment<OtherBackend>> ExecuteCached for Q {}
+impl<Q: QueryFragment<Sqlite> + QueryFragment<BackendOf<OnMysql>>> ExecuteCached for Q {}
 
 /// Wraps a query so that Diesel caches its prepared statement. It passes on the SQL and the bound values,
 /// and hides the query's "unsafe to cache" flag.
@@ -79,24 +77,14 @@ impl<DB: Backend<QueryBuilder: Default>, Q: QueryFragment<DB>> QueryFragment<DB>
 }
 
 /// Inserts a `Vec` of rows in one statement.
-#[cfg(feature = "mysql")]
 #[macro_export]
 macro_rules! insert_rows {
     ($conn:ident, $table:expr, $rows:ident) => {
-        match &mut *$conn {
-            $crate::db::Connection::Sqlite(conn) => diesel::insert_into($table).values($rows).execute(conn),
-            $crate::db::Connection::Mysql(conn) => {
-                $crate::db::Cached::for_list($rows.len(), diesel::insert_into($table).values($rows))
-                    .execute(conn)
-            }
-        }
-    };
-}
-
-#[cfg(not(feature = "mysql"))]
-#[macro_export]
-macro_rules! insert_rows {
-    ($conn:ident, $table:expr, $rows:ident) => {
-        $crate::on_backend!($conn, diesel::insert_into($table).values($rows).execute($conn))
+        $crate::on_sqlite_or_server!(
+            $conn,
+            diesel::insert_into($table).values($rows).execute($conn),
+            $crate::db::Cached::for_list($rows.len(), diesel::insert_into($table).values($rows))
+                .execute($conn)
+        )
     };
 }

@@ -7,7 +7,7 @@ use diesel::RunQueryDsl;
 use diesel::connection::SimpleConnection;
 
 use super::audit::Variable;
-use crate::db::{Connection, Database, DatabaseUrl, DbError};
+use crate::db::{Connection, Database, DbError, Dialect};
 
 /// MariaDB starts to copy its redo log out in the background once that is 87.5% full.
 const FULLEST_REDO_LOG: f64 = 0.89;
@@ -18,12 +18,12 @@ const REDO_LOG_PATIENCE: Duration = Duration::from_millis(500);
 impl Database {
     /// Call it after each step of a large write. It returns when the log has room for the next, and blocks no writer.
     pub async fn checkpoint(&self) {
-        match self.url() {
-            DatabaseUrl::Sqlite(_) => {
+        match self.url().dialect() {
+            Dialect::Sqlite => {
                 // If this fails, SQLite still does it by itself.
                 let _ = self.pool.run_on_thread(copy_log_out).await;
             }
-            DatabaseUrl::Mysql(_) => {
+            Dialect::Mysql => {
                 let deadline = Instant::now() + REDO_LOG_PATIENCE;
                 while Instant::now() < deadline && self.read(is_redo_log_nearly_full).await.unwrap_or(false) {
                     tokio::time::sleep(REDO_LOG_PAUSE).await;

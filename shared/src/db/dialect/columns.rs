@@ -3,7 +3,7 @@
 use diesel::sql_types::{BigInt, Text};
 use diesel::{QueryResult, RunQueryDsl};
 
-use crate::db::{Connection, Sql};
+use crate::db::{Connection, Dialect, Sql};
 
 #[derive(Clone, Debug)]
 pub struct Column {
@@ -36,14 +36,23 @@ impl Column {
             _ => return None,
         })
     }
+
+    /// The SQL that reads it as its [`ColumnKind`], or as text if it has none.
+    pub(in crate::db) fn expression(&self, dialect: Dialect) -> String {
+        let name = dialect.quoted(&self.name);
+        match (dialect, self.kind()) {
+            (_, None) if self.sql_type.starts_with("binary") => name,
+            (_, None) => dialect.as_text(&name),
+            (Dialect::Sqlite | Dialect::Mysql, Some(_)) => name,
+        }
+    }
 }
 
 impl Connection {
     /// A table's columns, without those that the database computes. Empty if there is no such table.
     pub fn columns_of(&mut self, table: &str) -> QueryResult<Vec<Column>> {
-        let query = if self.is_sqlite() {
-            Sql::new("SELECT name, type, pk FROM pragma_table_info(?)").bind(table)
-        } else {
+        let query = match self.dialect() { Dialect::Sqlite =>
+            Sql::new("SELECT name, type, pk FROM pragma_table_info(?)").bind(table), Dialect::Mysql =>
             Sql::new(
                 "SELECT column_name, data_type, CAST(COALESCE(( \
                      SELECT seq_in_index FROM information_schema.statistics s WHERE s.table_schema = DATABASE() \
@@ -62,9 +71,4 @@ impl Connection {
         };
         Ok(rows.into_iter().map(column).collect())
     }
-}
-
-/// A table's or a column's name, safe to put into SQL.
-pub fn quoted(name: &str) -> String {
-    format!("`{}`", name.replace('`', "``"))
 }

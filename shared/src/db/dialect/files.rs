@@ -6,7 +6,7 @@ use diesel::connection::SimpleConnection;
 use diesel::sql_types::Text;
 use diesel::{Connection as _, QueryableByName, RunQueryDsl, SqliteConnection};
 
-use super::connection::create_private_file;
+use super::sqlite::create_private_file;
 use crate::db::{Connection, DatabaseUrl, DbError};
 
 /// Writes a consistent, durable copy of the database at `source`, which may be in use.

@@ -4,7 +4,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer};
 
-use super::mysql_url::MysqlUrl;
+use super::Dialect;
+use super::mysql::MysqlUrl;
 
 /// Where a database is. It prints without its password.
 #[derive(Clone, Debug)]
@@ -14,6 +15,21 @@ pub enum DatabaseUrl {
 }
 
 impl DatabaseUrl {
+    pub fn dialect(&self) -> Dialect {
+        match self {
+            Self::Sqlite(_) => Dialect::Sqlite,
+            Self::Mysql(_) => Dialect::Mysql,
+        }
+    }
+
+    /// Its file, unless it is on a server.
+    pub fn file(&self) -> Option<&Path> {
+        match self {
+            Self::Sqlite(path) => Some(path),
+            Self::Mysql(_) => None,
+        }
+    }
+
     /// Makes a relative SQLite path start at `folder`.
     pub fn anchor(&mut self, folder: &Path) {
         if let Self::Sqlite(path) = self {

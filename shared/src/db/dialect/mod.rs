@@ -1,4 +1,4 @@
-//! What differs between SQLite and MySQL.
+//! What differs between the kinds of database.
 
 mod audit;
 mod cached;
@@ -6,10 +6,35 @@ mod checkpoint;
 mod columns;
 mod connection;
 pub mod files;
+mod ids;
 mod location;
-mod mysql_url;
+mod mysql;
+mod native;
+mod sqlite;
+mod syntax;
+mod transactions;
 
 pub use cached::{Cached, ExecuteCached};
-pub use columns::{Column, ColumnKind, quoted};
-pub use connection::{Connection, LoadNatively};
+pub use columns::{Column, ColumnKind};
+pub(super) use connection::Access;
+pub use connection::Connection;
 pub use location::DatabaseUrl;
+pub use native::LoadNatively;
+
+/// A kind of database. Match on it without a wildcard, so that the compiler finds each place that a new kind affects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    Sqlite,
+    /// MariaDB too.
+    Mysql,
+}
+
+impl Dialect {
+    /// Whether it runs inside this process. Then a query costs no round trip, and a write locks the whole database.
+    pub fn is_embedded(self) -> bool {
+        match self {
+            Self::Sqlite => true,
+            Self::Mysql => false,
+        }
+    }
+}

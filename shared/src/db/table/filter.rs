@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 use serde_json::Value;
 
 use super::{Key, Table, row};
-use crate::db::{ColumnKind, Sql, quoted};
+use crate::db::{ColumnKind, Sql};
 
 const VALUES_IN_A_LIST: usize = 512;
 
@@ -35,7 +35,7 @@ impl Table {
     /// The rows whose key starts with `prefix`.
     pub fn starting_with(&self, prefix: &[Value]) -> Filter {
         self.key_columns().zip(prefix).fold(Filter::default(), |filter, (column, value)| {
-            filter.and(format!("{} = ?", quoted(&column.name)), column.kind, [value.clone()])
+            filter.and(format!("{} = ?", self.dialect.quoted(&column.name)), column.kind, [value.clone()])
         })
     }
 
@@ -46,7 +46,8 @@ impl Table {
         };
         // Each length is a statement of its own, and MySQL bounds the number of prepared ones.
         let length = values.len().next_power_of_two();
-        let condition = format!("{} IN ({})", quoted(&column.name), vec!["?"; length].join(", "));
+        let condition =
+            format!("{} IN ({})", self.dialect.quoted(&column.name), vec!["?"; length].join(", "));
         self.starting_with(prefix).and(condition, column.kind, values.iter().cycle().take(length).cloned())
     }
 
@@ -67,7 +68,7 @@ impl Table {
     /// The rows whose key agrees with `key` in its first `depth` columns, and is greater in the next.
     pub(super) fn beyond(&self, key: &[Value], depth: usize) -> Option<Filter> {
         let (column, value) = self.key_columns().zip(key).nth(depth)?;
-        let condition = format!("{} > ?", quoted(&column.name));
+        let condition = format!("{} > ?", self.dialect.quoted(&column.name));
         Some(self.starting_with(&key[..depth]).and(condition, column.kind, [value.clone()]))
     }
 }

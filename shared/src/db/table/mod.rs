@@ -15,7 +15,7 @@ pub use paging::{Cursor, Page};
 use row::LoadedRow;
 pub use row::Row;
 
-use super::{Column, ColumnKind, Connection, Sql, quoted};
+use super::{Column, ColumnKind, Connection, Dialect, Sql};
 
 /// Bounds on one `INSERT`, well under what any database takes.
 const VALUES_IN_A_STATEMENT: usize = 2000;
@@ -28,6 +28,7 @@ pub type Key = Vec<Value>;
 
 #[derive(Clone)]
 pub struct Table {
+    dialect: Dialect,
     name: String,
     columns: Vec<Field>,
     /// Indexes into `columns`.
@@ -74,20 +75,16 @@ impl AddAssign for Extent {
 
 impl Table {
     /// A column whose type differs between databases, such as a date, is read and written as text.
-    pub fn new(name: &str, columns: &[Column]) -> Self {
+    pub fn new(dialect: Dialect, name: &str, columns: &[Column]) -> Self {
         let field = |column: &Column| Field {
             name: column.name.clone(),
             kind: column.kind().unwrap_or(ColumnKind::Text),
-            expression: match column.kind() {
-                Some(_) => quoted(&column.name),
-                None if column.sql_type.starts_with("binary") => quoted(&column.name),
-                None => format!("CAST({} AS CHAR)", quoted(&column.name)),
-            },
+            expression: column.expression(dialect),
         };
         let mut key: Vec<usize> =
             (0..columns.len()).filter(|&index| columns[index].key_position.is_some()).collect();
         key.sort_by_key(|&index| columns[index].key_position);
-        Self { name: name.to_owned(), columns: columns.iter().map(field).collect(), key }
+        Self { dialect, name: name.to_owned(), columns: columns.iter().map(field).collect(), key }
     }
 
     pub fn name(&self) -> &str {
@@ -113,16 +110,17 @@ impl Table {
     }
 
     pub fn count(&self, conn: &mut Connection, filter: &Filter) -> QueryResult<u64> {
-        let query = filter.after(format!("SELECT COUNT(*) FROM {}", quoted(&self.name)));
+        let query = filter.after(format!("SELECT COUNT(*) FROM {}", self.dialect.quoted(&self.name)));
         Ok(crate::on_backend!(conn, query.rows::<BigInt>().get_result::<i64>(conn))?.unsigned_abs())
     }
 
     /// The extent of the rows, or of the first `limit` of them.
     pub fn measure(&self, conn: &mut Connection, filter: &Filter, limit: Option<u64>) -> QueryResult<Extent> {
         let query = filter.after(format!(
-            "SELECT COUNT(*), CAST(COALESCE(SUM(row_bytes), 0) AS SIGNED) FROM (SELECT {} AS row_bytes FROM {}",
+            "SELECT COUNT(*), {} FROM (SELECT {} AS row_bytes FROM {}",
+            self.dialect.as_integer("COALESCE(SUM(row_bytes), 0)"),
             self.size_of_row(),
-            self.source(conn)
+            self.source()
         ));
         let query = query.push(" LIMIT ?) sizes").bind(limit.unwrap_or(ALL_ROWS) as i64);
         let (rows, bytes): (i64, i64) =
@@ -132,9 +130,7 @@ impl Table {
 
     /// Gives the number of rows.
     pub fn delete(&self, conn: &mut Connection, filter: &Filter) -> QueryResult<usize> {
-        // MySQL takes an index hint only in the form of `DELETE` that names its table twice.
-        let target = if conn.is_sqlite() { String::new() } else { quoted(&self.name) };
-        filter.after(format!("DELETE {target} FROM {}", self.source(conn))).execute(conn)
+        filter.after(format!("{} {}", self.dialect.delete_from(&self.name), self.hint())).execute(conn)
     }
 
     /// The rows must have the same members. A column without one gets its default, and a member
@@ -142,8 +138,8 @@ impl Table {
     pub fn insert(&self, conn: &mut Connection, mut rows: &[Row]) -> QueryResult<()> {
         let Some(first) = rows.first() else { return Ok(()) };
         let columns: Vec<_> = self.columns.iter().filter(|column| first.contains_key(&column.name)).collect();
-        let names: Vec<_> = columns.iter().map(|column| quoted(&column.name)).collect();
-        let head = format!("INSERT INTO {} ({}) VALUES ", quoted(&self.name), names.join(", "));
+        let names: Vec<_> = columns.iter().map(|column| self.dialect.quoted(&column.name)).collect();
+        let head = format!("INSERT INTO {} ({}) VALUES ", self.dialect.quoted(&self.name), names.join(", "));
         while !rows.is_empty() {
             let mut bytes = 0;
             let fits = |row: &&Row| {
@@ -203,28 +199,33 @@ impl Table {
             format!("{} AS {}", field.expression, row::alias(index, field.kind))
         };
         let list: Vec<String> = fields.enumerate().map(aliased).collect();
-        let mut query = filter.after(format!("SELECT {} FROM {}", list.join(", "), self.source(conn)));
+        let mut query = filter.after(format!("SELECT {} FROM {}", list.join(", "), self.source()));
         for (index, column) in self.key_columns().enumerate() {
-            query = query.push(if index == 0 { " ORDER BY " } else { ", " }).push(&quoted(&column.name));
+            query = query
+                .push(if index == 0 { " ORDER BY " } else { ", " })
+                .push(&self.dialect.quoted(&column.name));
         }
         let query = query.push(" LIMIT ?").bind(limit as i64);
         crate::on_backend!(conn, query.rows::<Untyped>().load(conn))
     }
 
+    fn source(&self) -> String {
+        format!("{} {}", self.dialect.quoted(&self.name), self.hint())
+    }
+
     /// With old statistics, MySQL may prefer another index and sort all that it finds there.
-    fn source(&self, conn: &Connection) -> String {
-        let hint = if self.key.is_empty() { "" } else { conn.primary_key_hint() };
-        format!("{} {hint}", quoted(&self.name))
+    fn hint(&self) -> &'static str {
+        if self.key.is_empty() { "" } else { self.dialect.primary_key_hint() }
     }
 
     fn size_of_row(&self) -> String {
         let size = |column: &Field| match column.kind {
             ColumnKind::Integer | ColumnKind::Real => "8".to_owned(),
             ColumnKind::Text | ColumnKind::Bytes => {
-                format!("COALESCE(OCTET_LENGTH({}), 0)", quoted(&column.name))
+                format!("COALESCE(OCTET_LENGTH({}), 0)", self.dialect.quoted(&column.name))
             }
         };
-        format!("CAST({} AS SIGNED)", self.columns.iter().map(size).collect::<Vec<_>>().join(" + "))
+        self.dialect.as_integer(&self.columns.iter().map(size).collect::<Vec<_>>().join(" + "))
     }
 }
 
@@ -243,7 +244,7 @@ mod tests {
             "CREATE TABLE t (body BLOB, b TEXT, a BIGINT, uid BIGINT, PRIMARY KEY (uid, a, b))",
         )
         .unwrap();
-        let table = Table::new("t", &conn.columns_of("t").unwrap());
+        let table = Table::new(conn.dialect(), "t", &conn.columns_of("t").unwrap());
         let row = |uid: i64, n: usize| {
             let body =
                 "x".repeat(if n % 300 > 290 { [300_000, 300_000, 300_000, 2 << 20][n % 4] } else { 1 });

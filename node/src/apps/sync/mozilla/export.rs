@@ -85,5 +85,5 @@ fn collection_id(theirs: &mut Connection, name: &str) -> QueryResult<i64> {
         return Ok(*id);
     }
     Sql::new("INSERT INTO collections (name) VALUES (?)").bind(name).execute(theirs)?;
-    theirs.last_insert_id()
+    theirs.last_insert_id("collections")
 }

@@ -82,7 +82,7 @@ impl TheirStore {
         now: i64,
     ) -> QueryResult<Vec<WholeRecord>> {
         let Some(&id) = self.ids.get(collection) else { return Ok(Vec::new()) };
-        let hint = conn.primary_key_hint();
+        let hint = conn.dialect().primary_key_hint();
         // Even an id of spaces, which MySQL takes to equal the empty one, belongs in the first chunk.
         let beyond = if after.is_empty() { "? = ''" } else { "id > ?" };
         let first = |columns: &str, limit: usize| {

@@ -36,7 +36,7 @@ pub(super) enum Tls {
 
 impl MysqlUrl {
     /// `rest` is what follows `mysql://`.
-    pub(super) fn parse(rest: &str) -> Result<Self, String> {
+    pub(in crate::db) fn parse(rest: &str) -> Result<Self, String> {
         let is_whole = |url: &Url| {
             url.path().len() > 1 && !url[Position::BeforePath..].contains('@') && url.fragment().is_none()
         };

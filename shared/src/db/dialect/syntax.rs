@@ -1,0 +1,64 @@
+//! The pieces of SQL that each database spells its own way.
+
+use super::Dialect;
+
+impl Dialect {
+    /// A table's or a column's name, safe to put into SQL.
+    pub fn quoted(self, name: &str) -> String {
+        match self {
+            Self::Sqlite | Self::Mysql => format!("`{}`", name.replace('`', "``")),
+        }
+    }
+
+    /// A number or a truth value as a 64-bit integer.
+    pub fn as_integer(self, expression: &str) -> String {
+        match self {
+            Self::Sqlite => format!("CAST({expression} AS BIGINT)"),
+            Self::Mysql => format!("CAST({expression} AS SIGNED)"),
+        }
+    }
+
+    /// Any value as text.
+    pub fn as_text(self, expression: &str) -> String {
+        match self {
+            Self::Sqlite => format!("CAST({expression} AS TEXT)"),
+            Self::Mysql => format!("CAST({expression} AS CHAR)"),
+        }
+    }
+
+    /// What to write after a table's name to make a query use this index. Without it, a planner may
+    /// sort all of a user's rows when its statistics are old.
+    pub fn index_hint(self, index: &str) -> String {
+        match self {
+            Self::Sqlite => format!("INDEXED BY {index}"),
+            Self::Mysql => format!("FORCE INDEX ({index})"),
+        }
+    }
+
+    /// Like [`Dialect::index_hint`], for the primary key. SQLite needs none for a query in its order.
+    pub fn primary_key_hint(self) -> &'static str {
+        match self {
+            Self::Sqlite => "",
+            Self::Mysql => "FORCE INDEX (PRIMARY)",
+        }
+    }
+
+    /// The start of a `DELETE` whose table may be followed by a hint.
+    pub(in crate::db) fn delete_from(self, table: &str) -> String {
+        let table = self.quoted(table);
+        match self {
+            Self::Sqlite => format!("DELETE FROM {table}"),
+            // MySQL takes a hint only in the form that names its table twice.
+            Self::Mysql => format!("DELETE {table} FROM {table}"),
+        }
+    }
+
+    /// Whether two values of the directory's `users.email` are equal to the database. They are ASCII.
+    pub fn is_same_email(self, one: &str, other: &str) -> bool {
+        match self {
+            Self::Sqlite | Self::Mysql => {
+                one.trim_end_matches(' ').eq_ignore_ascii_case(other.trim_end_matches(' '))
+            }
+        }
+    }
+}
