@@ -15,12 +15,13 @@ pub struct Migration {
     store: Store,
     sqlite: Option<&'static str>,
     mysql: Option<&'static str>,
+    postgres: Option<&'static str>,
 }
 
 impl Migration {
     /// A change to each node's shard.
     pub fn shard() -> Self {
-        Self { store: Store::Shard, sqlite: None, mysql: None }
+        Self { store: Store::Shard, sqlite: None, mysql: None, postgres: None }
     }
 
     /// A change to the commons, the database that all nodes share.
@@ -36,6 +37,14 @@ impl Migration {
     /// The statements for MySQL and MariaDB.
     pub fn mysql(self, sql: &'static str) -> Self {
         Self { mysql: Some(sql), ..self }
+    }
+
+    /// The statements for PostgreSQL. They run in one transaction.
+    ///
+    /// Keep users' text in `BYTEA` columns, which Diesel's `Text` reads and writes. `TEXT` cannot hold a NUL,
+    /// and sorts by the database's language.
+    pub fn postgres(self, sql: &'static str) -> Self {
+        Self { postgres: Some(sql), ..self }
     }
 }
 
@@ -70,11 +79,13 @@ impl History {
             let sql = match conn.dialect() {
                 Dialect::Sqlite => migration.sqlite,
                 Dialect::Mysql => migration.mysql,
+                Dialect::Postgres => migration.postgres,
             };
             let sql = sql.ok_or_else(|| failed("it has no SQL for this kind of database".into()))?;
             conn.batch_execute(VERSIONS_TABLE)?;
             if let Err(error) = conn.batch_execute(sql) {
-                // A lost connection is no fault of the migration.
+                let _ = conn.rollback();
+                // This fails if the connection was lost, which is no fault of the migration.
                 conn.batch_execute("SELECT 1")?;
                 return Err(failed(error.to_string()));
             }

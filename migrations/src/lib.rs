@@ -53,6 +53,7 @@ eyrie_shared::store_error!(MigrationError);
 struct StoreMigration {
     sqlite: &'static str,
     mysql: &'static str,
+    postgres: &'static str,
 }
 
 macro_rules! migration {
@@ -60,6 +61,7 @@ macro_rules! migration {
         StoreMigration {
             sqlite: include_str!(concat!("../sql/", $name, ".sqlite.sql")),
             mysql: include_str!(concat!("../sql/", $name, ".mysql.sql")),
+            postgres: include_str!(concat!("../sql/", $name, ".postgres.sql")),
         }
     };
 }
@@ -108,7 +110,10 @@ impl Store {
             let mut tries_left = 5;
             loop {
                 match self.apply(&extensions, conn) {
-                    Err(MigrationError::Database(DbError::Conflict(_))) if tries_left > 0 => tries_left -= 1,
+                    Err(MigrationError::Database(DbError::Conflict(_))) if tries_left > 0 => {
+                        tries_left -= 1;
+                        conn.rollback()?;
+                    }
                     outcome => return outcome,
                 }
             }
@@ -119,13 +124,10 @@ impl Store {
     fn apply(self, extensions: &[History], conn: &mut Connection) -> Result<usize, MigrationError> {
         conn.begin_migration()?;
         // An account without the right to create tables can still open a finished schema.
-        let found = match self.stored_version(conn) {
-            Ok(found) => found,
-            Err(_) => {
-                conn.batch_execute(VERSIONS_TABLE)?;
-                self.stored_version(conn)?
-            }
-        };
+        if conn.columns_of("eyrie_migrations")?.is_empty() {
+            conn.batch_execute(VERSIONS_TABLE)?;
+        }
+        let found = self.stored_version(conn)?;
         let known = self.version();
         if found > known {
             return Err(MigrationError::Newer { store: self, found, known });
@@ -134,15 +136,18 @@ impl Store {
             conn.batch_execute(match conn.dialect() {
                 Dialect::Sqlite => migration.sqlite,
                 Dialect::Mysql => migration.mysql,
+                Dialect::Postgres => migration.postgres,
             })?;
             let row = (versions::store.eq(self.to_string()), versions::version.eq(version));
             diesel::insert_into(versions::table).values(row).execute(conn)?;
         }
         if self == Self::Directory {
-            let checked = check_mozilla_tables(conn);
-            // A lost connection says nothing of the schema.
-            conn.batch_execute("SELECT 1")?;
-            checked.map_err(|error| MigrationError::Foreign(error.into()))?;
+            if let Err(error) = check_mozilla_tables(conn) {
+                // This fails if the connection was lost, which says nothing of the schema.
+                conn.rollback()?;
+                return Err(MigrationError::Foreign(error.into()));
+            }
+            conn.catch_up_id_counter("users", "uid")?;
         }
         let mut applied = known - found;
         for extension in extensions {

@@ -67,6 +67,10 @@ fn sqlite_stores(settings: &Settings) -> anyhow::Result<Vec<StoreFile>> {
                 "The {} is on MySQL: use mariadb-dump for it, and `eyrie recover` after restoring it.",
                 store.label
             ),
+            DatabaseUrl::Postgres(_) => eprintln!(
+                "The {} is on PostgreSQL: use pg_dump for it, and `eyrie recover` after restoring it.",
+                store.label
+            ),
         }
     }
     ensure!(!files.is_empty(), "the settings name no SQLite store");

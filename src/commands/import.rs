@@ -45,7 +45,7 @@ pub async fn run(Args { store, source, node }: &Args, settings: &Settings) -> an
         url.or_else(|| settings.stores().into_iter().find(|store| store.kind == kind).map(|store| store.url));
     let Some(url) = url.filter(|url| !url.is_same_as(&source)) else {
         bail!(
-            "first set {setting} to the new database, such as mysql://USER:PASSWORD@HOST/NAME or sqlite://FILE"
+            "first set {setting} to the new database, such as postgres://USER:PASSWORD@HOST/NAME, mysql://… or sqlite://FILE"
         );
     };
     if let DatabaseUrl::Sqlite(file) = &source {

@@ -147,10 +147,6 @@ impl Theirs {
     }
 
     fn token_server(&mut self, url: &str, common: &Common) -> anyhow::Result<Value> {
-        ensure!(
-            !url.starts_with("postgres"),
-            "SYNC_TOKENSERVER__DATABASE_URL: Eyrie runs on MySQL, MariaDB and SQLite, not on PostgreSQL"
-        );
         // Eyrie always keeps its own tables up to date.
         self.flag("tokenserver.run_migrations")?;
         let update_timeout = self.take("tokenserver.database_request_timeout");

@@ -24,7 +24,7 @@ impl Extension for Inventory {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        // On MySQL the name is bytes, since its collations ignore case or trailing spaces.
+        // On a server the name is bytes: MySQL's text ignores case, and PostgreSQL's cannot hold a NUL.
         let create = Migration::shard()
             .sqlite(
                 "CREATE TABLE inventory_items
@@ -33,6 +33,10 @@ impl Extension for Inventory {
             .mysql(
                 "CREATE TABLE IF NOT EXISTS inventory_items
                  (uid BIGINT NOT NULL, item VARBINARY(64) NOT NULL, amount BIGINT NOT NULL, PRIMARY KEY (uid, item))",
+            )
+            .postgres(
+                "CREATE TABLE inventory_items
+                 (uid BIGINT NOT NULL, item BYTEA NOT NULL, amount BIGINT NOT NULL, PRIMARY KEY (uid, item))",
             );
         vec![create]
     }

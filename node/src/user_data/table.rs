@@ -190,8 +190,9 @@ impl Table {
     pub fn set_resident(&self, conn: &mut Connection, uid: Uid, resident: bool) -> QueryResult<()> {
         let Some(column) = self.declared.resident_column else { return Ok(()) };
         let [table, column] = [self.name(), column].map(|name| conn.dialect().quoted(name));
-        let update = format!("UPDATE {table} SET {column} = ? WHERE uid = ?");
-        Sql::new(update).bind(i64::from(resident)).bind(uid).execute(conn).map(drop)
+        // In quotes, it suits a boolean column and an integer one on every database.
+        let update = format!("UPDATE {table} SET {column} = '{}' WHERE uid = ?", u8::from(resident));
+        Sql::new(update).bind(uid).execute(conn).map(drop)
     }
 
     fn of_users(&self, uids: &[Uid]) -> Filter {

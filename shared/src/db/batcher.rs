@@ -1,4 +1,4 @@
-//! Lets requests that arrive together share their statements. On MySQL a round trip costs far more
+//! Lets requests that arrive together share their statements. On a server a round trip costs far more
 //! than a row, so one statement for many users is several times faster than one for each.
 
 use std::sync::Arc;

@@ -1,5 +1,10 @@
 use diesel::result::{DatabaseErrorKind, Error};
 
+/// PostgreSQL's SQLSTATE. MySQL reports a deadlock as a serialization failure.
+const DEADLOCK: &str = "40P01";
+/// The class of SQLSTATEs for a value that its column cannot hold.
+const UNFIT_DATA: &str = "22";
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum DbError {
     /// Down, full or refusing. If this came from a commit, the outcome is unknown.
@@ -37,7 +42,14 @@ impl From<Error> for DbError {
                 | DatabaseErrorKind::NotNullViolation,
                 info,
             ) => Self::Unexpected(info.message().to_owned()),
-            Error::DatabaseError(_, info) => Self::Unavailable(info.message().to_owned()),
+            Error::DatabaseError(_, info) => {
+                let (message, code) = (info.message().to_owned(), info.sqlstate());
+                match code.as_ref().map_or("", |code| code.as_str()) {
+                    DEADLOCK => Self::Conflict(message),
+                    code if code.starts_with(UNFIT_DATA) => Self::Unexpected(message),
+                    _ => Self::Unavailable(message),
+                }
+            }
             other => Self::Unexpected(other.to_string()),
         }
     }

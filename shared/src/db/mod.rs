@@ -1,4 +1,4 @@
-//! One way to reach SQLite and MySQL: pooled reads, and writes that share their commits.
+//! One way to reach SQLite, PostgreSQL and MySQL: pooled reads, and writes that share their commits.
 
 mod batcher;
 mod dialect;
@@ -117,7 +117,7 @@ impl Database {
     ///
     /// Changes that wait together share one commit, and those with the same `key` run in the
     /// order they came. `change` is run again after a conflict, so it must only touch the
-    /// database. On MySQL others may commit meanwhile: it must lock what it relies on, by
+    /// database. On a database server others may commit meanwhile: it must lock what it relies on, by
     /// changing a row that they change too.
     pub async fn write<T, E>(&self, key: i64, change: impl Query<T, E>) -> Result<T, E>
     where
@@ -175,7 +175,7 @@ impl Database {
         let url = self.url().clone();
         let write = move || {
             let mut conn = Connection::open_for(Access::Writing, &url)?;
-            conn.begin_write()?;
+            conn.begin_write(true).map_err(DbError::from)?;
             let outcome = change(&mut conn)?;
             Ok(conn.commit().map(|()| outcome)?)
         };

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use diesel::backend::Backend;
 use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
 use diesel::serialize::ToSql;
-use diesel::sql_types::{BigInt, Binary, Double, HasSqlType, Nullable, Text};
+use diesel::sql_types::{BigInt, Binary, Bool, Double, HasSqlType, Nullable, Text};
 use diesel::{QueryResult, RunQueryDsl};
 
 use super::Connection;
@@ -26,6 +26,7 @@ pub struct Sql<'a> {
 /// A value to bind. A null has a type too, so that it does not make another statement.
 #[derive(Clone, Debug)]
 pub enum SqlValue<'a> {
+    Boolean(Option<bool>),
     Integer(Option<i64>),
     Real(Option<f64>),
     Text(Option<Cow<'a, str>>),
@@ -92,7 +93,13 @@ impl<Columns, Conn> RunQueryDsl<Conn> for Rows<'_, Columns> {}
 
 impl<Columns, DB> QueryFragment<DB> for Rows<'_, Columns>
 where
-    DB: Backend + HasSqlType<BigInt> + HasSqlType<Double> + HasSqlType<Text> + HasSqlType<Binary>,
+    DB: Backend
+        + HasSqlType<Bool>
+        + HasSqlType<BigInt>
+        + HasSqlType<Double>
+        + HasSqlType<Text>
+        + HasSqlType<Binary>,
+    bool: ToSql<Bool, DB>,
     i64: ToSql<BigInt, DB>,
     f64: ToSql<Double, DB>,
     str: ToSql<Text, DB>,
@@ -109,6 +116,7 @@ where
         pass.push_sql(parts.next().unwrap_or_default());
         for value in values {
             match value {
+                SqlValue::Boolean(value) => pass.push_bind_param::<Nullable<Bool>, _>(value),
                 SqlValue::Integer(value) => pass.push_bind_param::<Nullable<BigInt>, _>(value),
                 SqlValue::Real(value) => pass.push_bind_param::<Nullable<Double>, _>(value),
                 SqlValue::Text(value) => pass.push_bind_param::<Nullable<Text>, _>(value),
@@ -117,6 +125,12 @@ where
             pass.push_sql(parts.next().ok_or_else(mismatch)?);
         }
         parts.next().map_or(Ok(()), |_| Err(mismatch()))
+    }
+}
+
+impl From<bool> for SqlValue<'_> {
+    fn from(flag: bool) -> Self {
+        Self::Boolean(Some(flag))
     }
 }
 

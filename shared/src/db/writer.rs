@@ -114,13 +114,22 @@ enum Stop {
     Database(DbError),
     /// A job's caller has been told 503, and may have written something newer since.
     Late,
+    /// A job went on after a failed statement, which this transaction was not ready for.
+    UnexpectedError,
+}
+
+/// What a transaction does so that it can go on after a failure. Both cost round trips, so each is
+/// turned on only once a transaction has needed it.
+#[derive(Clone, Copy, Default)]
+struct Precautions {
+    undoes_jobs: bool,
+    undoes_statements: bool,
 }
 
 impl Batch {
     /// On `Ok`, each job's own result is final and durable.
     fn commit(&mut self, url: &DatabaseUrl) -> Result<(), DbError> {
-        // Savepoints cost round trips, so they are used only once some job has failed.
-        let mut savepoints = false;
+        let mut precautions = Precautions::default();
         let mut attempt = 0;
         loop {
             attempt += 1;
@@ -134,7 +143,7 @@ impl Batch {
                 none => none.insert(Connection::open_for(Access::Writing, url)?),
             };
             let last = attempt >= MAX_ATTEMPTS;
-            let stop = match run_jobs(conn, self.lock, &mut self.jobs, savepoints, last) {
+            let stop = match run_jobs(conn, self.lock, &mut self.jobs, precautions, last) {
                 Ok(()) if self.jobs.iter().any(|job| job.is_late()) => Stop::Late,
                 Ok(()) => match conn.commit() {
                     Err(conflict @ DbError::Conflict(_)) => Stop::Database(conflict),
@@ -147,14 +156,20 @@ impl Batch {
             match (stop, rolled_back) {
                 (Stop::Late, Ok(())) => {}
                 (Stop::Job(_), Ok(())) if self.jobs.len() == 1 => return Ok(()),
-                (Stop::Job(_), Ok(())) => savepoints = true,
+                (Stop::Job(_), Ok(())) => precautions.undoes_jobs = true,
+                (Stop::UnexpectedError, Ok(())) if !precautions.undoes_statements => {
+                    precautions.undoes_statements = true
+                }
+                (Stop::UnexpectedError, Ok(())) => {
+                    return Err(DbError::unexpected("a failed statement could not be undone"));
+                }
                 (Stop::Database(DbError::Conflict(_)), Ok(())) if !last => {
                     std::thread::sleep(Duration::from_micros(rand::random_range(0..500 << attempt)));
                 }
                 // The connection had died while it was idle.
                 (_, Err(_)) if reused && !last => self.conn = None,
                 (Stop::Database(error) | Stop::Job(Some(error)), _)
-                | (Stop::Job(None) | Stop::Late, Err(error)) => {
+                | (Stop::Job(None) | Stop::Late | Stop::UnexpectedError, Err(error)) => {
                     return Err(error);
                 }
             }
@@ -166,20 +181,27 @@ fn run_jobs(
     conn: &mut Connection,
     lock: Lock,
     jobs: &mut [Box<dyn Job>],
-    savepoints: bool,
+    precautions: Precautions,
     last_attempt: bool,
 ) -> Result<(), Stop> {
-    conn.begin_write().and_then(|()| lock(conn)).map_err(Stop::Database)?;
+    conn.begin_write(precautions.undoes_statements)
+        .map_err(DbError::from)
+        .and_then(|()| lock(conn))
+        .map_err(Stop::Database)?;
     for job in jobs {
-        if savepoints {
+        if precautions.undoes_jobs {
             conn.savepoint().map_err(Stop::Database)?;
         }
-        match job.run(conn) {
+        let outcome = job.run(conn);
+        if conn.met_unexpected_error(outcome.is_ok()) {
+            return Err(Stop::UnexpectedError);
+        }
+        match outcome {
             Ok(()) => {}
             Err(Some(conflict @ DbError::Conflict(_))) if !last_attempt => {
                 return Err(Stop::Database(conflict));
             }
-            Err(_) if savepoints => conn.rollback_to_savepoint().map_err(Stop::Database)?,
+            Err(_) if precautions.undoes_jobs => conn.rollback_to_savepoint().map_err(Stop::Database)?,
             Err(error) => return Err(Stop::Job(error)),
         }
     }

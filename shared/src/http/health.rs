@@ -4,6 +4,9 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::{Map, Value, json};
 
+const DATABASES: [(&str, bool); 3] =
+    [("sqlite", true), ("mysql", cfg!(feature = "mysql")), ("postgres", cfg!(feature = "postgres"))];
+
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// The three routes that every server answers. `check` reports whether each store answers.
@@ -26,7 +29,7 @@ where
     let version = json!({
         "version": VERSION,
         "commit": option_env!("EYRIE_BUILD_COMMIT").unwrap_or("unknown"),
-        "build": if cfg!(feature = "mysql") { "sqlite+mysql" } else { "sqlite" },
+        "build": DATABASES.iter().filter(|(_, is_built)| *is_built).map(|(name, _)| *name).collect::<Vec<_>>().join("+"),
         "source": "eyrie",
     });
     Router::new()

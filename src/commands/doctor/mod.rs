@@ -144,7 +144,13 @@ impl Findings {
                     continue;
                 }
             };
-            problems.into_iter().for_each(|problem| self.add(Level::Error, &store.label, problem));
+            for risk in problems {
+                self.add(
+                    if risk.is_certain { Level::Error } else { Level::Warning },
+                    &store.label,
+                    risk.text,
+                );
+            }
             if store.service == Service::Sync {
                 match database.long_snapshot(TakeoverStatus::of).await {
                     Ok(None) => {}

@@ -21,6 +21,10 @@ pub(super) fn migration() -> Migration {
         .mysql(
             "CREATE TABLE IF NOT EXISTS eyrie_counted_requests (uid BIGINT NOT NULL, digest VARBINARY(22) NOT NULL, \
              created_at BIGINT NOT NULL, PRIMARY KEY (uid, digest), KEY eyrie_counted_requests_age (created_at)) ENGINE = InnoDB",
+        ).postgres(
+            "CREATE TABLE eyrie_counted_requests (uid BIGINT NOT NULL, digest BYTEA NOT NULL, created_at BIGINT NOT NULL, \
+             PRIMARY KEY (uid, digest)); \
+             CREATE INDEX eyrie_counted_requests_age ON eyrie_counted_requests (created_at)",
         )
 }
 

@@ -26,6 +26,9 @@ pub(super) fn migration() -> Migration {
         .mysql(
             "CREATE TABLE IF NOT EXISTS eyrie_missed_pushes (uid BIGINT NOT NULL PRIMARY KEY, after_change BIGINT NOT NULL, \
              created_at BIGINT NOT NULL, due_at BIGINT NOT NULL) ENGINE = InnoDB",
+        ).postgres(
+            "CREATE TABLE eyrie_missed_pushes (uid BIGINT NOT NULL PRIMARY KEY, after_change BIGINT NOT NULL, \
+             created_at BIGINT NOT NULL, due_at BIGINT NOT NULL)",
         )
 }
 

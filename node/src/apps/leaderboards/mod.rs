@@ -76,10 +76,12 @@ impl Extension for Leaderboards {
         vec![
             Migration::shard()
                 .sqlite(include_str!("0001.shard.sqlite.sql"))
-                .mysql(include_str!("0001.shard.mysql.sql")),
+                .mysql(include_str!("0001.shard.mysql.sql"))
+                .postgres(include_str!("0001.shard.postgres.sql")),
             Migration::commons()
                 .sqlite(include_str!("0001.commons.sqlite.sql"))
-                .mysql(include_str!("0001.commons.mysql.sql")),
+                .mysql(include_str!("0001.commons.mysql.sql"))
+                .postgres(include_str!("0001.commons.postgres.sql")),
         ]
     }
 

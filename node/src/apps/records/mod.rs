@@ -50,7 +50,12 @@ impl Extension for RecordsApi {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        vec![Migration::shard().sqlite(include_str!("0001.sqlite.sql")).mysql(include_str!("0001.mysql.sql"))]
+        vec![
+            Migration::shard()
+                .sqlite(include_str!("0001.sqlite.sql"))
+                .mysql(include_str!("0001.mysql.sql"))
+                .postgres(include_str!("0001.postgres.sql")),
+        ]
     }
 
     fn tables(&self) -> Vec<UserTable> {

@@ -59,8 +59,14 @@ impl Extension for SyncStorage {
 
     fn migrations(&self) -> Vec<Migration> {
         vec![
-            Migration::shard().sqlite(include_str!("0001.sqlite.sql")).mysql(include_str!("0001.mysql.sql")),
-            Migration::shard().sqlite(include_str!("0002.sqlite.sql")).mysql(include_str!("0002.mysql.sql")),
+            Migration::shard()
+                .sqlite(include_str!("0001.sqlite.sql"))
+                .mysql(include_str!("0001.mysql.sql"))
+                .postgres(include_str!("0001.postgres.sql")),
+            Migration::shard()
+                .sqlite(include_str!("0002.sqlite.sql"))
+                .mysql(include_str!("0002.mysql.sql"))
+                .postgres(include_str!("0002.postgres.sql")),
         ]
     }
 

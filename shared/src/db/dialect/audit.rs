@@ -1,4 +1,4 @@
-//! The MySQL server settings that Eyrie's promises rest on.
+//! The settings of a database server that Eyrie's promises rest on.
 
 use std::collections::HashMap;
 
@@ -15,24 +15,39 @@ pub(super) struct Variable {
     pub value: String,
 }
 
+/// A setting that can lose acknowledged writes.
+pub struct Risk {
+    /// What is wrong, and its cure.
+    pub text: String,
+    /// False if it matters only to some uses of the server.
+    pub is_certain: bool,
+}
+
+const MYSQL_VARIABLES: &str = "SHOW GLOBAL VARIABLES WHERE Variable_name IN \
+    ('innodb_flush_log_at_trx_commit', 'log_bin', 'sync_binlog', 'wsrep_on', 'wsrep_sync_wait')";
+
+const POSTGRES_VARIABLES: &str = "SELECT name AS \"Variable_name\", setting AS \"Value\" FROM pg_settings \
+    WHERE name IN ('fsync', 'full_page_writes', 'synchronous_commit', 'synchronous_standby_names') \
+    UNION ALL SELECT 'standbys', COUNT(*)::text FROM pg_stat_replication";
+
 impl Database {
-    /// What is wrong with the server's settings, each with its cure.
-    pub async fn audit(&self) -> Result<Vec<String>, DbError> {
-        let read = |conn: &mut Connection| {
-            match conn.dialect() {
-                Dialect::Sqlite => return Ok(Vec::new()),
-                Dialect::Mysql => {}
-            }
-            let query = "SHOW GLOBAL VARIABLES WHERE Variable_name IN \
-                ('innodb_flush_log_at_trx_commit', 'log_bin', 'sync_binlog', 'wsrep_on', 'wsrep_sync_wait')";
-            let variables = diesel::sql_query(query).load::<Variable>(conn)?;
-            Ok(findings(&variables.into_iter().map(|variable| (variable.name, variable.value)).collect()))
+    pub async fn audit(&self) -> Result<Vec<Risk>, DbError> {
+        let (query, judge): (_, fn(&Variables) -> Vec<Risk>) = match self.url().dialect() {
+            Dialect::Sqlite => return Ok(Vec::new()),
+            Dialect::Mysql => (MYSQL_VARIABLES, risks_on_mysql),
+            Dialect::Postgres => (POSTGRES_VARIABLES, risks_on_postgres),
         };
-        self.read(read).await
+        let read =
+            move |conn: &mut Connection| Ok::<_, DbError>(diesel::sql_query(query).load::<Variable>(conn)?);
+        Ok(judge(
+            &self.read(read).await?.into_iter().map(|variable| (variable.name, variable.value)).collect(),
+        ))
     }
 }
 
-fn findings(variables: &HashMap<String, String>) -> Vec<String> {
+type Variables = HashMap<String, String>;
+
+fn risks_on_mysql(variables: &Variables) -> Vec<Risk> {
     let value = |name: &str| variables.get(name).map_or("", String::as_str);
     let waits_for_all = value("wsrep_sync_wait").parse::<u32>().is_ok_and(|mask| mask & 7 == 7);
     let checks = [
@@ -57,21 +72,73 @@ fn findings(variables: &HashMap<String, String>) -> Vec<String> {
         ),
     ];
     let failed = checks.into_iter().filter(|(_, failed, ..)| *failed);
-    failed
-        .map(|(name, _, harm, cure)| format!("{name} is {}, so {harm}; set it to {cure}", value(name)))
-        .collect()
+    failed.map(|(name, _, harm, cure)| wrong_setting(name, value(name), harm, &cure.to_string())).collect()
+}
+
+fn risks_on_postgres(variables: &Variables) -> Vec<Risk> {
+    let value = |name: &str| variables.get(name).map_or("", String::as_str);
+    let waits_for_standby = !value("synchronous_standby_names").is_empty();
+    let checks = [
+        ("fsync", value("fsync") == "off", "a power cut can lose acknowledged writes"),
+        ("full_page_writes", value("full_page_writes") == "off", "a power cut can damage the tables"),
+        ("synchronous_commit", value("synchronous_commit") == "off", "a crash can lose acknowledged writes"),
+        (
+            "synchronous_commit",
+            waits_for_standby && matches!(value("synchronous_commit"), "local" | "remote_write"),
+            "a failover can lose acknowledged writes",
+        ),
+    ];
+    let failed = checks.into_iter().filter(|(_, failed, _)| *failed);
+    let mut risks: Vec<Risk> =
+        failed.map(|(name, _, harm)| wrong_setting(name, value(name), harm, "on")).collect();
+    // Some file systems never write half a page.
+    risks.iter_mut().for_each(|risk| risk.is_certain = !risk.text.starts_with("full_page_writes"));
+    if !waits_for_standby && value("standbys") != "0" {
+        let text = "the server has standbys and waits for none, so a failover can lose acknowledged writes; \
+            set synchronous_standby_names, or Patroni's synchronous_mode and synchronous_mode_strict";
+        risks.push(Risk { text: text.to_owned(), is_certain: false });
+    }
+    risks
+}
+
+fn wrong_setting(name: &str, value: &str, harm: &str, cure: &str) -> Risk {
+    Risk { text: format!("{name} is {value}, so {harm}; set it to {cure}"), is_certain: true }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn texts(judge: fn(&Variables) -> Vec<Risk>, variables: &[(&str, &str)]) -> String {
+        let variables = variables.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect();
+        judge(&variables).into_iter().map(|risk| risk.text).collect()
+    }
+
     #[test]
-    fn unsafe_settings_are_named() {
+    fn unsafe_settings_of_postgres_are_named() {
+        let of = |commit: &str, names: &str, standbys: &str| {
+            let variables = [
+                ("synchronous_commit", commit),
+                ("synchronous_standby_names", names),
+                ("standbys", standbys),
+            ];
+            texts(risks_on_postgres, &variables)
+        };
+        assert_eq!(
+            [of("on", "", "0"), of("local", "", "0"), of("on", "b", "2"), of("remote_apply", "b", "1")],
+            [""; 4]
+        );
+        assert!(of("off", "", "0").starts_with("synchronous_commit is off"));
+        assert!(of("local", "b", "1").starts_with("synchronous_commit is local, so a failover"));
+        assert!(of("on", "", "1").contains("waits for none"));
+    }
+
+    #[test]
+    fn unsafe_settings_of_mysql_are_named() {
         let of = |flush: &str, wsrep: &str, wait: &str| {
             let variables =
                 [("innodb_flush_log_at_trx_commit", flush), ("wsrep_on", wsrep), ("wsrep_sync_wait", wait)];
-            findings(&variables.map(|(name, value)| (name.to_owned(), value.to_owned())).into()).join("\n")
+            texts(risks_on_mysql, &variables)
         };
         assert_eq!([of("1", "OFF", "0"), of("1", "ON", "7"), of("1", "ON", "15")], ["", "", ""]);
         assert!(of("2", "OFF", "0").starts_with("innodb_flush_log_at_trx_commit is 2"));

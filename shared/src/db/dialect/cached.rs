@@ -1,6 +1,6 @@
 //! Diesel prepares each `UPDATE`, `IN` list, many-row insert and raw statement anew, because their
-//! text may vary without bound. That doubles the round trips on MySQL, and the parsing on both
-//! databases. These keep the prepared statement, for callers who know that its shapes are few.
+//! text may vary without bound. That doubles the round trips on MySQL, and the parsing on every
+//! database. These keep the prepared statement, for callers who know that its shapes are few.
 //!
 //! This is the only file that uses `diesel::internal`. Diesel has no public way to ask for this, and
 //! doing without it costs about a fifth of the increments a second on MariaDB.
@@ -14,7 +14,7 @@ use diesel::sqlite::Sqlite;
 use diesel::{QueryResult, RunQueryDsl};
 
 use super::Connection;
-use super::native::OnMysql;
+use super::native::{OnMysql, OnPostgres};
 
 /// Statements with a longer list are not cached. Each length is a separate prepared statement, and MySQL
 /// limits their number. For a long list, the cost of preparing is small for each row.
@@ -22,14 +22,19 @@ const LONGEST_KEPT_LIST: usize = 32;
 
 type BackendOf<Conn> = <Conn as diesel::Connection>::Backend;
 
-pub trait ExecuteCached: QueryFragment<Sqlite> + QueryFragment<BackendOf<OnMysql>> + Sized {
+pub trait ExecuteCached:
+    QueryFragment<Sqlite> + QueryFragment<BackendOf<OnMysql>> + QueryFragment<BackendOf<OnPostgres>> + Sized
+{
     /// Like `execute`, for a statement of a few fixed shapes.
     fn execute_cached(self, conn: &mut Connection) -> QueryResult<usize> {
         crate::on_backend!(conn, Cached::for_list(1, &self).execute(conn))
     }
 }
 
-impl<Q: QueryFragment<Sqlite> + QueryFragment<BackendOf<OnMysql>>> ExecuteCached for Q {}
+impl<Q: QueryFragment<Sqlite> + QueryFragment<BackendOf<OnMysql>> + QueryFragment<BackendOf<OnPostgres>>>
+    ExecuteCached for Q
+{
+}
 
 /// Wraps a query so that Diesel caches its prepared statement. It passes on the SQL and the bound values,
 /// and hides the query's "unsafe to cache" flag.

@@ -23,6 +23,8 @@ impl Database {
                 // If this fails, SQLite still does it by itself.
                 let _ = self.pool.run_on_thread(copy_log_out).await;
             }
+            // Its log grows as needed, and its checkpoints are spread out.
+            Dialect::Postgres => {}
             Dialect::Mysql => {
                 let deadline = Instant::now() + REDO_LOG_PATIENCE;
                 while Instant::now() < deadline && self.read(is_redo_log_nearly_full).await.unwrap_or(false) {

@@ -17,6 +17,8 @@ pub struct Column {
 /// The kinds of value that every database stores and gives back unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ColumnKind {
+    /// It is read as 0 or 1.
+    Boolean,
     Integer,
     Real,
     Text,
@@ -27,12 +29,12 @@ impl Column {
     /// `None` for a type that differs between databases, such as a date or a decimal.
     pub fn kind(&self) -> Option<ColumnKind> {
         Some(match self.sql_type.split(['(', ' ']).next()? {
-            "bool" | "boolean" | "tinyint" | "smallint" | "mediumint" | "int" | "integer" | "bigint" => {
-                ColumnKind::Integer
-            }
+            "bool" | "boolean" => ColumnKind::Boolean,
+            "tinyint" | "smallint" | "mediumint" | "int" | "integer" | "bigint" => ColumnKind::Integer,
             "real" | "float" | "double" => ColumnKind::Real,
+            "character" if self.sql_type.contains("varying") => ColumnKind::Text,
             "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" => ColumnKind::Text,
-            "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => ColumnKind::Bytes,
+            "bytea" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => ColumnKind::Bytes,
             _ => return None,
         })
     }
@@ -44,6 +46,12 @@ impl Column {
             (_, None) if self.sql_type.starts_with("binary") => name,
             (_, None) => dialect.as_text(&name),
             (Dialect::Sqlite | Dialect::Mysql, Some(_)) => name,
+            (Dialect::Postgres, Some(kind)) => match kind {
+                ColumnKind::Boolean => dialect.as_integer(&format!("CAST({name} AS INTEGER)")),
+                ColumnKind::Integer => dialect.as_integer(&name),
+                ColumnKind::Real => format!("CAST({name} AS DOUBLE PRECISION)"),
+                ColumnKind::Text | ColumnKind::Bytes => name,
+            },
         }
     }
 }
@@ -60,9 +68,14 @@ impl Connection {
                  ), 0) AS SIGNED) FROM information_schema.columns c WHERE table_schema = DATABASE() AND table_name = ? \
                  AND extra NOT IN ('VIRTUAL GENERATED', 'STORED GENERATED') ORDER BY ordinal_position",
             )
-            .bind(table)
-            .bind(table)
-        };
+            .bind(table).bind(table),
+            Dialect::Postgres => Sql::new(
+                "SELECT attname::text, format_type(atttypid, NULL), COALESCE(( \
+                     SELECT k.place FROM pg_index i, unnest(i.indkey) WITH ORDINALITY k (number, place) \
+                     WHERE i.indrelid = attrelid AND i.indisprimary AND k.number = attnum AND k.place <= i.indnkeyatts \
+                 ), 0) FROM pg_attribute WHERE attrelid = to_regclass(quote_ident(?)) \
+                 AND attnum > 0 AND NOT attisdropped AND attgenerated = '' ORDER BY attnum",
+            ).bind(table), };
         let rows: Vec<(String, String, i64)> = query.rows::<(Text, Text, BigInt)>().load(self)?;
         let column = |(name, sql_type, position): (String, String, i64)| Column {
             name,

@@ -10,6 +10,8 @@ pub enum Connection {
     Sqlite(SqliteConnection),
     #[cfg(feature = "mysql")]
     Mysql(diesel::MysqlConnection),
+    #[cfg(feature = "postgres")]
+    Postgres(crate::db::dialect::postgres::PostgresConnection),
 }
 
 /// What a connection is for.
@@ -37,6 +39,10 @@ impl Connection {
             DatabaseUrl::Mysql(url) => super::mysql::open(url, access).map(Self::Mysql),
             #[cfg(not(feature = "mysql"))]
             DatabaseUrl::Mysql(_) => Err("this build has no MySQL support".into()),
+            #[cfg(feature = "postgres")]
+            DatabaseUrl::Postgres(url) => super::postgres::open(url, access).map(Self::Postgres),
+            #[cfg(not(feature = "postgres"))]
+            DatabaseUrl::Postgres(_) => Err("this build has no PostgreSQL support".into()),
         };
         opened.map_err(|error| DbError::Unavailable(format!("cannot open {url}: {error}")))
     }
@@ -46,6 +52,8 @@ impl Connection {
             Self::Sqlite(_) => Dialect::Sqlite,
             #[cfg(feature = "mysql")]
             Self::Mysql(_) => Dialect::Mysql,
+            #[cfg(feature = "postgres")]
+            Self::Postgres(_) => Dialect::Postgres,
         }
     }
 }

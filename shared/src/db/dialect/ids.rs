@@ -7,13 +7,18 @@ use diesel::{OptionalExtension, QueryResult, RunQueryDsl};
 use super::{Connection, Dialect};
 use crate::db::Sql;
 
+/// PostgreSQL's counter of the table that is bound, whose first column is the generated one.
+const SEQUENCE: &str = "(SELECT CAST(pg_get_serial_sequence(attrelid::regclass::text, attname) AS regclass) \
+    FROM pg_attribute WHERE attrelid = to_regclass(?) AND attnum = 1)";
+
 impl Connection {
     /// The id that this connection's last insert generated. That insert must have been into `table`.
     pub fn last_insert_id(&mut self, table: &str) -> QueryResult<i64> {
-        let _ = table;
         let query = match self.dialect() {
             Dialect::Sqlite => Sql::new("SELECT last_insert_rowid()"),
             Dialect::Mysql => Sql::new("SELECT CAST(LAST_INSERT_ID() AS SIGNED)"),
+            // Not `lastval()`, which an operator's trigger on the table could change.
+            Dialect::Postgres => Sql::new(format!("SELECT currval({SEQUENCE})")).bind(table),
         };
         query.rows::<BigInt>().get_result(self)
     }
@@ -33,6 +38,7 @@ impl Connection {
                 )
                 .bind(table)
             }
+            Dialect::Postgres => Sql::new(format!("SELECT pg_sequence_last_value({SEQUENCE})")).bind(table),
         };
         Ok(query.rows::<Nullable<BigInt>>().get_result::<Option<i64>>(self).optional()?.flatten())
     }
@@ -50,6 +56,31 @@ impl Connection {
                 dialect.quoted(table),
                 last + 1
             )),
+            Dialect::Postgres => {
+                let raise = format!(
+                    "SELECT setval(s, ?) FROM (SELECT {SEQUENCE} AS s) counter WHERE COALESCE(pg_sequence_last_value(s), 0) < ?"
+                );
+                Sql::new(raise).bind(last).bind(table).bind(last).execute(self).map(drop)
+            }
+        }
+    }
+
+    /// Keeps the ids that `table` generates above those of its rows. SQLite and MySQL do that by themselves,
+    /// but PostgreSQL's counter takes no notice of a row that is inserted with an id.
+    pub fn catch_up_id_counter(&mut self, table: &str, column: &str) -> QueryResult<()> {
+        match self.dialect() {
+            Dialect::Sqlite | Dialect::Mysql => Ok(()),
+            dialect @ Dialect::Postgres => {
+                let highest = dialect.as_integer(&format!("MAX({})", dialect.quoted(column)));
+                // An account that may not move the counter can still use it.
+                let query = format!(
+                    "SELECT CASE WHEN has_sequence_privilege({SEQUENCE}, 'UPDATE') THEN (SELECT {highest} FROM {}) END",
+                    dialect.quoted(table)
+                );
+                let highest: Option<i64> =
+                    Sql::new(query).bind(table).rows::<Nullable<BigInt>>().get_result(self)?;
+                highest.map_or(Ok(()), |highest| self.set_id_counter(table, highest))
+            }
         }
     }
 }

@@ -6,12 +6,14 @@ use serde::{Deserialize, Deserializer};
 
 use super::Dialect;
 use super::mysql::MysqlUrl;
+use super::postgres::PostgresUrl;
 
 /// Where a database is. It prints without its password.
 #[derive(Clone, Debug)]
 pub enum DatabaseUrl {
     Sqlite(PathBuf),
     Mysql(MysqlUrl),
+    Postgres(PostgresUrl),
 }
 
 impl DatabaseUrl {
@@ -19,6 +21,7 @@ impl DatabaseUrl {
         match self {
             Self::Sqlite(_) => Dialect::Sqlite,
             Self::Mysql(_) => Dialect::Mysql,
+            Self::Postgres(_) => Dialect::Postgres,
         }
     }
 
@@ -26,7 +29,7 @@ impl DatabaseUrl {
     pub fn file(&self) -> Option<&Path> {
         match self {
             Self::Sqlite(path) => Some(path),
-            Self::Mysql(_) => None,
+            Self::Mysql(_) | Self::Postgres(_) => None,
         }
     }
 
@@ -67,7 +70,13 @@ impl FromStr for DatabaseUrl {
                     .to_owned())
             }
             "mysql" | "mariadb" => MysqlUrl::parse(rest).map(Self::Mysql),
-            _ => Err("a database URL starts with sqlite:// or mysql://".to_owned()),
+            "postgres" | "postgresql" if !cfg!(feature = "postgres") => {
+                Err("this build has no PostgreSQL support: install its client library (Debian: libpq-dev) \
+                 and build with `cargo build --release --features postgres`"
+                    .to_owned())
+            }
+            "postgres" | "postgresql" => PostgresUrl::parse(rest).map(Self::Postgres),
+            _ => Err("a database URL starts with sqlite://, postgres:// or mysql://".to_owned()),
         }
     }
 }
@@ -77,6 +86,7 @@ impl fmt::Display for DatabaseUrl {
         match self {
             Self::Sqlite(path) => write!(f, "sqlite://{}", path.display()),
             Self::Mysql(url) => url.fmt(f),
+            Self::Postgres(url) => url.fmt(f),
         }
     }
 }
@@ -85,6 +95,11 @@ impl<'de> Deserialize<'de> for DatabaseUrl {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
+}
+
+/// `ssl-mode`, `ssl_mode` and `sslMode` are one word.
+pub(super) fn plain(word: &str) -> String {
+    word.trim().to_ascii_lowercase().replace(['-', '_'], "")
 }
 
 #[cfg(test)]

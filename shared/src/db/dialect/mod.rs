@@ -10,6 +10,7 @@ mod ids;
 mod location;
 mod mysql;
 mod native;
+mod postgres;
 mod sqlite;
 mod syntax;
 mod transactions;
@@ -27,6 +28,7 @@ pub enum Dialect {
     Sqlite,
     /// MariaDB too.
     Mysql,
+    Postgres,
 }
 
 impl Dialect {
@@ -34,7 +36,7 @@ impl Dialect {
     pub fn is_embedded(self) -> bool {
         match self {
             Self::Sqlite => true,
-            Self::Mysql => false,
+            Self::Mysql | Self::Postgres => false,
         }
     }
 }

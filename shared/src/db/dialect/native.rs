@@ -29,7 +29,7 @@ macro_rules! on_sqlite_or_server {
 }
 
 // A `cfg` inside a macro would test the features of the crate that calls it, so each build has its own macro.
-#[cfg(not(feature = "mysql"))]
+#[cfg(not(any(feature = "mysql", feature = "postgres")))]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! with_servers_of_this_build {
@@ -40,11 +40,25 @@ macro_rules! with_servers_of_this_build {
     };
 }
 
-#[cfg(feature = "mysql")]
+#[cfg(all(feature = "mysql", not(feature = "postgres")))]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! with_servers_of_this_build {
     ($($arguments:tt)*) => { $crate::on_sqlite_or_server!($($arguments)*, Mysql) };
+}
+
+#[cfg(all(feature = "postgres", not(feature = "mysql")))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! with_servers_of_this_build {
+    ($($arguments:tt)*) => { $crate::on_sqlite_or_server!($($arguments)*, Postgres) };
+}
+
+#[cfg(all(feature = "mysql", feature = "postgres"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! with_servers_of_this_build {
+    ($($arguments:tt)*) => { $crate::on_sqlite_or_server!($($arguments)*, Mysql, Postgres) };
 }
 
 // A build without a server repeats SQLite in its place, so that trait bounds need no `cfg`.
@@ -52,6 +66,10 @@ macro_rules! with_servers_of_this_build {
 pub(super) type OnMysql = diesel::MysqlConnection;
 #[cfg(not(feature = "mysql"))]
 pub(super) type OnMysql = SqliteConnection;
+#[cfg(feature = "postgres")]
+pub(super) type OnPostgres = super::postgres::PostgresConnection;
+#[cfg(not(feature = "postgres"))]
+pub(super) type OnPostgres = SqliteConnection;
 
 /// What [`on_backend!`] does, for code that is generic over its query.
 pub trait LoadNatively<Row> {
@@ -60,7 +78,9 @@ pub trait LoadNatively<Row> {
 
 impl<Row, Q> LoadNatively<Row> for Q
 where
-    Q: LoadQuery<'static, SqliteConnection, Row> + LoadQuery<'static, OnMysql, Row>,
+    Q: LoadQuery<'static, SqliteConnection, Row>
+        + LoadQuery<'static, OnMysql, Row>
+        + LoadQuery<'static, OnPostgres, Row>,
 {
     fn load_natively(self, conn: &mut Connection) -> QueryResult<Vec<Row>> {
         on_backend!(conn, diesel::RunQueryDsl::load(self, conn))

@@ -7,13 +7,14 @@ impl Dialect {
     pub fn quoted(self, name: &str) -> String {
         match self {
             Self::Sqlite | Self::Mysql => format!("`{}`", name.replace('`', "``")),
+            Self::Postgres => format!("\"{}\"", name.replace('"', "\"\"")),
         }
     }
 
-    /// A number or a truth value as a 64-bit integer.
+    /// A number as a 64-bit integer.
     pub fn as_integer(self, expression: &str) -> String {
         match self {
-            Self::Sqlite => format!("CAST({expression} AS BIGINT)"),
+            Self::Sqlite | Self::Postgres => format!("CAST({expression} AS BIGINT)"),
             Self::Mysql => format!("CAST({expression} AS SIGNED)"),
         }
     }
@@ -21,7 +22,7 @@ impl Dialect {
     /// Any value as text.
     pub fn as_text(self, expression: &str) -> String {
         match self {
-            Self::Sqlite => format!("CAST({expression} AS TEXT)"),
+            Self::Sqlite | Self::Postgres => format!("CAST({expression} AS TEXT)"),
             Self::Mysql => format!("CAST({expression} AS CHAR)"),
         }
     }
@@ -32,13 +33,15 @@ impl Dialect {
         match self {
             Self::Sqlite => format!("INDEXED BY {index}"),
             Self::Mysql => format!("FORCE INDEX ({index})"),
+            // It takes no hints.
+            Self::Postgres => String::new(),
         }
     }
 
     /// Like [`Dialect::index_hint`], for the primary key. SQLite needs none for a query in its order.
     pub fn primary_key_hint(self) -> &'static str {
         match self {
-            Self::Sqlite => "",
+            Self::Sqlite | Self::Postgres => "",
             Self::Mysql => "FORCE INDEX (PRIMARY)",
         }
     }
@@ -47,7 +50,7 @@ impl Dialect {
     pub(in crate::db) fn delete_from(self, table: &str) -> String {
         let table = self.quoted(table);
         match self {
-            Self::Sqlite => format!("DELETE FROM {table}"),
+            Self::Sqlite | Self::Postgres => format!("DELETE FROM {table}"),
             // MySQL takes a hint only in the form that names its table twice.
             Self::Mysql => format!("DELETE {table} FROM {table}"),
         }
@@ -59,6 +62,8 @@ impl Dialect {
             Self::Sqlite | Self::Mysql => {
                 one.trim_end_matches(' ').eq_ignore_ascii_case(other.trim_end_matches(' '))
             }
+            // As in Mozilla's server. A directory that we take over may hold two that differ only in case.
+            Self::Postgres => one == other,
         }
     }
 }

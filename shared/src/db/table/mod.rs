@@ -220,7 +220,7 @@ impl Table {
 
     fn size_of_row(&self) -> String {
         let size = |column: &Field| match column.kind {
-            ColumnKind::Integer | ColumnKind::Real => "8".to_owned(),
+            ColumnKind::Boolean | ColumnKind::Integer | ColumnKind::Real => "8".to_owned(),
             ColumnKind::Text | ColumnKind::Bytes => {
                 format!("COALESCE(OCTET_LENGTH({}), 0)", self.dialect.quoted(&column.name))
             }

@@ -1,6 +1,6 @@
 //! A row of any table as JSON, in a form that is the same on every database.
 //!
-//! MySQL stores our text as bytes, so the two cannot be told apart there. Bytes that are UTF-8 are
+//! Database servers store our text as bytes, so the two cannot be told apart there. Bytes that are UTF-8 are
 //! therefore a JSON string, and others are `{"base64": "…"}`.
 
 use std::borrow::Cow;
@@ -22,7 +22,7 @@ pub type Row = Map<String, Value>;
 /// The name to select a column under. It tells [`LoadedRow`] how to read the value.
 pub(super) fn alias(index: usize, kind: ColumnKind) -> String {
     match kind {
-        ColumnKind::Integer => format!("integer_{index}"),
+        ColumnKind::Boolean | ColumnKind::Integer => format!("integer_{index}"),
         ColumnKind::Real => format!("real_{index}"),
         ColumnKind::Text | ColumnKind::Bytes => format!("bytes_{index}"),
     }
@@ -58,10 +58,15 @@ where
 /// A value that does not fit its column is passed on as it is, for the database to convert or refuse.
 pub(super) fn to_sql(value: &Value, kind: ColumnKind) -> SqlValue<'_> {
     match (value, kind) {
+        (Value::Null, ColumnKind::Boolean) => SqlValue::Boolean(None),
         (Value::Null, ColumnKind::Integer) => SqlValue::Integer(None),
         (Value::Null, ColumnKind::Real) => SqlValue::Real(None),
         (Value::Null, ColumnKind::Text) => SqlValue::Text(None),
         (Value::Null, ColumnKind::Bytes) => SqlValue::Bytes(None),
+        (Value::Bool(flag), ColumnKind::Boolean) => (*flag).into(),
+        (Value::Number(number), ColumnKind::Boolean) if matches!(number.as_i64(), Some(0 | 1)) => {
+            (number.as_i64() == Some(1)).into()
+        }
         (Value::Bool(flag), _) => i64::from(*flag).into(),
         (Value::Number(number), _) if number.is_i64() && kind != ColumnKind::Real => {
             SqlValue::Integer(number.as_i64())

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use url::{Position, Url};
 
 use crate::Secret;
+use crate::db::dialect::location::plain;
 
 /// A MySQL or MariaDB database. It prints without its credentials.
 #[derive(Clone, Debug)]
@@ -161,11 +162,6 @@ fn tls_wish(name: &str, value: &str) -> Result<Option<Tls>, String> {
             ));
         }
     }))
-}
-
-/// `ssl-mode`, `ssl_mode` and `sslMode` are one word.
-fn plain(word: &str) -> String {
-    word.trim().to_ascii_lowercase().replace(['-', '_'], "")
 }
 
 #[cfg(test)]
