@@ -6,8 +6,8 @@ use diesel::connection::SimpleConnection;
 use super::{Connection, Dialect, ExecuteCached};
 use crate::db::DbError;
 
-/// Any number would do as the name of this lock. It is "eyrie" in ASCII.
-const POSTGRES_MIGRATION_LOCK: i64 = 0x65_79_72_69_65;
+/// Any number would do as the name of this lock. It is "eyri" in ASCII.
+const POSTGRES_MIGRATION_LOCK: i32 = 0x65_79_72_69;
 
 impl Connection {
     /// For a connection that was opened for writing. With `expects_errors`, the transaction can go on
@@ -56,7 +56,7 @@ impl Connection {
             Dialect::Mysql => Ok(()),
             Dialect::Postgres => self.batch_execute(&format!(
                 "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = 0; \
-                 SELECT pg_advisory_xact_lock({POSTGRES_MIGRATION_LOCK})"
+                 SELECT pg_advisory_xact_lock({POSTGRES_MIGRATION_LOCK}, hashtext(current_schema()))"
             )),
         }
     }
