@@ -20,6 +20,7 @@ pub(crate) fn id_or_create(conn: &mut Connection, service: Service) -> QueryResu
     }
     let pattern = format!("{{node}}{}{{uid}}", service.users_path());
     let row = (services::service.eq(service.name()), services::pattern.eq(pattern));
+    conn.catch_up_id_counter("services", "id")?;
     diesel::insert_into(services::table).values(row).execute(conn)?;
     find_id(conn, service)?.ok_or(diesel::NotFound)
 }

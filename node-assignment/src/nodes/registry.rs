@@ -94,6 +94,7 @@ impl Nodes {
                     nodes::downed.eq(i32::from(columns.downed == Some(true))),
                     nodes::backoff.eq(i32::from(columns.backoff == Some(true))),
                 );
+                conn.catch_up_id_counter("nodes", "id")?;
                 diesel::insert_into(nodes::table).values(row).execute(conn)?;
                 // If a node was deleted with plain SQL, its id may be reused. Clear any outage recorded
                 // under it.

@@ -22,9 +22,10 @@ pub(crate) fn skip_uids_through(conn: &mut Connection, uid: Uid) -> QueryResult<
         let numbers =
             (users::service.eq(0), users::generation.eq(0), users::created_at.eq(0), users::nodeid.eq(0));
         diesel::insert_into(users::table).values((users::uid.eq(uid), text, numbers)).execute(conn)?;
+        conn.catch_up_id_counter("users", "uid")?;
         diesel::delete(users::table.find(uid)).execute(conn)?;
     }
-    Ok(())
+    conn.catch_up_id_counter("users", "uid")
 }
 
 /// Makes every future uid much larger than `uid`, and than any row's.

@@ -49,7 +49,14 @@ pub(crate) fn create_one(conn: &mut Connection, user: &NewUser, place: Place) ->
 /// Inserts each user's row, with an account if they are on one of Eyrie's nodes, and gives their uids in order.
 /// If there are several, they must be of one service, and have no rows yet.
 pub(crate) fn create(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryResult<Vec<Uid>> {
-    let uids = insert_users(conn, placed)?;
+    let uids = match insert_users(conn, placed) {
+        // Plain SQL has inserted rows with uids that the counter had yet to give out.
+        Err(DatabaseError(UniqueViolation, _)) => {
+            conn.catch_up_id_counter("users", "uid")?;
+            insert_users(conn, placed)?
+        }
+        inserted => inserted?,
+    };
     match insert_accounts(conn, placed, &uids) {
         // The auto-increment counter of `users` was set back, so one of these uids was used before and
         // may have data on some shard. Skip past all known uids, and insert again.
