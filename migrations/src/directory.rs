@@ -3,6 +3,11 @@
 /// The width of `users.email`.
 pub const EMAIL_BYTES: usize = 255;
 
+/// Whether `users.email` can hold this text on every database.
+pub fn fits_email_column(text: &str) -> bool {
+    text.len() <= EMAIL_BYTES && text.is_ascii() && !text.contains('\0')
+}
+
 diesel::table! {
     services (id) {
         id -> Integer,

@@ -54,7 +54,7 @@ impl SyncUsers {
                 "sync-1.5 is off, since [directory] has no `sync_secret`".into(),
             ));
         }
-        if email.is_empty() || email.len() > eyrie_migrations::directory::EMAIL_BYTES || !email.is_ascii() {
+        if email.is_empty() || !eyrie_migrations::directory::fits_email_column(&email) {
             return Err(DirectoryError::Invalid(
                 "a sync-1.5 user is UID@DOMAIN, in at most 255 ASCII characters".into(),
             ));

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::{leftovers, moves, outbox, users};
+use eyrie_migrations::directory::{fits_email_column, leftovers, moves, outbox, users};
 use eyrie_shared::Uid;
 use eyrie_shared::db::{Connection, Query};
 use eyrie_shared::gate::{Reason, Step};
@@ -73,12 +73,12 @@ impl Users {
                 Ok(record) => vec![record?],
             };
             if let Some((subject, provider)) =
-                text.rsplit_once('@').filter(|(_, provider)| provider.is_ascii())
+                text.rsplit_once('@').filter(|(_, provider)| fits_email_column(provider))
             {
                 records.extend(Record::by_key(conn, &user_key(provider, subject))?);
             }
             // Other text may not fit the column's character set, and names no one anyway.
-            if records.is_empty() && text.is_ascii() {
+            if records.is_empty() && fits_email_column(&text) {
                 records = Record::all_by_key(conn, &text)?;
             }
             Ok(records)

@@ -171,7 +171,7 @@ fn bearer(headers: &axum::http::HeaderMap) -> Result<&str, SyncError> {
 /// The account's `users.email`. Real ids are hex; this refuses what the column could not hold.
 fn email(fxa_uid: &str, mozilla: &Mozilla) -> Result<String, IdentityError> {
     let email = format!("{fxa_uid}@{}", mozilla.email_domain);
-    if email.len() > eyrie_migrations::directory::EMAIL_BYTES || !email.is_ascii() {
+    if !eyrie_migrations::directory::fits_email_column(&email) {
         return Err(IdentityError::refused("the account's id is too long, or not ASCII"));
     }
     Ok(email)
