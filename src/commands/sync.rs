@@ -23,7 +23,7 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct Args {
     // Text, since clap would repeat a value that it cannot parse, with its password.
-    /// Mozilla's storage database, such as mysql://USER:PASSWORD@HOST/syncstorage
+    /// Mozilla's storage database, such as mysql://USER:PASSWORD@HOST/syncstorage or postgres://…
     url: String,
     /// The node's public URL, if the settings have several sync-1.5 nodes
     #[arg(long, value_name = "URL")]

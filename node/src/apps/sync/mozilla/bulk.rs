@@ -3,7 +3,7 @@
 //! Each leaves alone the users who are the same on both sides, so running it again resumes it.
 
 use diesel::Connection as _;
-use diesel::result::{DatabaseErrorKind, Error::DatabaseError};
+use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error::DatabaseError};
 use eyrie_shared::Clock;
 use eyrie_shared::db::table::Extent;
 use serde::Serialize;
@@ -11,6 +11,7 @@ use serde::Serialize;
 use super::compare::{Checksum, difference};
 use super::import::{self, Step, has_left};
 use super::imports::{EVERYONE, IN_PLACE, Import, has_own_writes, highest_version, is_being_copied};
+use super::layout::Layout;
 use super::tables::{self, TheirStore};
 use super::{TakeoverStatus, export, takeover};
 use crate::records::Store;
@@ -21,6 +22,10 @@ const USERS_IN_A_PAGE: i64 = 500;
 const LARGEST_UID_OF_MOZILLAS: i64 = 9_999_999_999;
 /// How MariaDB's and MySQL's errors begin when text does not fit a column's character set.
 const UNFIT_TEXT: [&str; 2] = ["Incorrect string value", "Conversion from collation"];
+/// PostgreSQL's SQLSTATEs for the same.
+const UNFIT_TEXT_CODES: [&str; 2] = ["22021", "22P05"];
+const NO_NUL: &str =
+    "Mozilla's tables on PostgreSQL hold no NUL, and no character outside the database's encoding";
 const NARROW_TABLES: &str = "as Mozilla's server creates them, its tables hold only Latin-1 and ignore case; convert `bso` and \
     `collections` with `ALTER TABLE … CONVERT TO CHARACTER SET utf8mb4 COLLATE utf8mb4_bin`";
 
@@ -242,14 +247,10 @@ impl BulkCopy {
                 return Ok(());
             }
             match self.theirs.transaction(|theirs| export::write_user(&mut self.shard, theirs, &store, now)) {
-                Err(DatabaseError(kind, info))
-                    if matches!(kind, DatabaseErrorKind::UniqueViolation)
-                        || UNFIT_TEXT.iter().any(|start| info.message().starts_with(start)) =>
-                {
-                    report.problems.push(format!(
-                        "uid {uid} was not copied ({}): {NARROW_TABLES}",
-                        info.message().escape_debug()
-                    ));
+                Err(DatabaseError(kind, info)) if let Some(why) = why_unfit(kind, &*info) => {
+                    report
+                        .problems
+                        .push(format!("uid {uid} was not copied ({}): {why}", info.message().escape_debug()));
                     return Ok(());
                 }
                 written => report.add_user(written?),
@@ -317,12 +318,23 @@ impl CopyReport {
     }
 }
 
+/// The explanation, if the error means that Mozilla's tables cannot hold one user's data.
+fn why_unfit(kind: DatabaseErrorKind, error: &dyn DatabaseErrorInformation) -> Option<&'static str> {
+    if error.sqlstate().is_some_and(|code| UNFIT_TEXT_CODES.contains(&code.as_str())) {
+        return Some(NO_NUL);
+    }
+    let is_unfit = kind == DatabaseErrorKind::UniqueViolation
+        || UNFIT_TEXT.iter().any(|start| error.message().starts_with(start));
+    is_unfit.then_some(NARROW_TABLES)
+}
+
 fn check_tables(theirs: &mut Connection, cure: &str) -> Result<(), Error> {
     if tables::exist(theirs)? {
         return Ok(());
     }
     Err(Error::internal(format!(
-        "that database lacks Mozilla's tables `bso`, `collections` and `user_collections`; {cure}"
+        "that database lacks Mozilla's tables `{}`, `collections` and `user_collections`; {cure}",
+        Layout::of(theirs).records
     )))
 }
 

@@ -7,6 +7,7 @@ mod compare;
 mod export;
 mod import;
 mod imports;
+mod layout;
 mod tables;
 mod takeover;
 

@@ -1,4 +1,4 @@
-//! Reading Mozilla's tables. Their times are Unix milliseconds, and their counts and sizes are not reliable.
+//! Reading Mozilla's tables. Their counts and sizes are not reliable.
 
 use std::collections::HashMap;
 
@@ -8,6 +8,7 @@ use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
 use super::Times;
+use super::layout::Layout;
 use crate::apps::sync::time::Timestamp;
 use crate::records::{WholeRecord, chunk_length};
 use crate::{Connection, Uid};
@@ -30,7 +31,7 @@ pub(super) struct TheirStore {
 }
 
 pub(super) fn exist(conn: &mut Connection) -> QueryResult<bool> {
-    for table in ["user_collections", "bso", "collections"] {
+    for table in ["user_collections", Layout::of(conn).records, "collections"] {
         if conn.columns_of(table)?.is_empty() {
             return Ok(false);
         }
@@ -39,12 +40,23 @@ pub(super) fn exist(conn: &mut Connection) -> QueryResult<bool> {
 }
 
 pub(super) fn count_users(conn: &mut Connection) -> QueryResult<i64> {
-    Sql::new("SELECT COUNT(DISTINCT userid) FROM user_collections").rows::<BigInt>().get_result(conn)
+    let layout @ Layout { user, .. } = Layout::of(conn);
+    Sql::new(format!(
+        "SELECT COUNT(DISTINCT {user}) FROM user_collections WHERE {}",
+        layout.is_real_collection()
+    ))
+    .rows::<BigInt>()
+    .get_result(conn)
 }
 
 /// The next users, in the order of their uids, each with the version of their store.
 pub(super) fn users(conn: &mut Connection, after: Uid, limit: i64) -> QueryResult<Vec<(Uid, i64)>> {
-    let query = "SELECT userid, MAX(last_modified) FROM user_collections WHERE userid > ? GROUP BY userid ORDER BY userid LIMIT ?";
+    let layout @ Layout { user, collection_time, .. } = Layout::of(conn);
+    let query = format!(
+        "SELECT {user}, {} FROM user_collections WHERE {user} > ? AND {} GROUP BY {user} ORDER BY {user} LIMIT ?",
+        layout.millis(&format!("MAX({collection_time})")),
+        layout.is_real_collection()
+    );
     let users: Vec<(Uid, i64)> =
         Sql::new(query).bind(after).bind(limit).rows::<(BigInt, BigInt)>().load(conn)?;
     Ok(users.into_iter().map(|(uid, millis)| (uid, Timestamp::from_millis(millis).0)).collect())
@@ -52,10 +64,14 @@ pub(super) fn users(conn: &mut Connection, after: Uid, limit: i64) -> QueryResul
 
 impl TheirStore {
     pub fn load(conn: &mut Connection, uid: Uid) -> QueryResult<Self> {
-        let query = Sql::new(
-            "SELECT CAST(u.collection AS SIGNED), c.name, u.last_modified FROM user_collections u \
-             LEFT JOIN collections c ON c.id = u.collection WHERE u.userid = ?",
-        );
+        let layout @ Layout { user, collection, collections_key, .. } = Layout::of(conn);
+        let query = Sql::new(format!(
+            "SELECT {}, c.name, {} FROM user_collections u \
+             LEFT JOIN collections c ON c.{collections_key} = u.{collection} WHERE u.{user} = ? AND {}",
+            conn.dialect().as_integer(&format!("u.{collection}")),
+            layout.millis(layout.collection_time),
+            layout.is_real_collection()
+        ));
         let rows: Vec<(i64, Option<String>, i64)> =
             on_backend!(conn, query.bind(uid).rows::<(BigInt, Nullable<Text>, BigInt)>().load(conn))?;
         let mut store = Self { uid, ..Self::default() };
@@ -82,21 +98,24 @@ impl TheirStore {
         now: i64,
     ) -> QueryResult<Vec<WholeRecord>> {
         let Some(&id) = self.ids.get(collection) else { return Ok(Vec::new()) };
-        let hint = conn.dialect().primary_key_hint();
+        let layout @ Layout { records, user, collection, record_id, expiry, .. } = Layout::of(conn);
+        let dialect = conn.dialect();
+        let (hint, time) = (dialect.primary_key_hint(), layout.time_placeholder());
         // Even an id of spaces, which MySQL takes to equal the empty one, belongs in the first chunk.
-        let beyond = if after.is_empty() { "? = ''" } else { "id > ?" };
+        let beyond = if after.is_empty() { "? = ''".to_owned() } else { format!("{record_id} > ?") };
         let first = |columns: &str, limit: usize| {
             let query = format!(
-                "SELECT {columns} FROM bso {hint} WHERE userid = ? AND collection = ? AND {beyond} AND ttl > ? ORDER BY id LIMIT ?"
+                "SELECT {columns} FROM {records} {hint} WHERE {user} = ? AND {collection} = ? AND {beyond} \
+                 AND {expiry} > {time} ORDER BY {record_id} LIMIT ?"
             );
             Sql::new(query).bind(self.uid).bind(id).bind(after).bind(now).bind(limit as i64)
         };
-        let sizes: Vec<i64> = on_backend!(
-            conn,
-            first("CAST(OCTET_LENGTH(payload) AS SIGNED)", 100).rows::<BigInt>().load(conn)
-        )?;
+        let sizes = first(&dialect.as_integer("OCTET_LENGTH(payload)"), 100);
+        let sizes: Vec<i64> = on_backend!(conn, sizes.rows::<BigInt>().load(conn))?;
+        let columns =
+            [layout.millis("modified"), dialect.as_integer("sortindex"), layout.millis(expiry)].join(", ");
         let query = first(
-            "id, modified, CAST(sortindex AS SIGNED), ttl, payload",
+            &format!("{record_id}, {columns}, payload"),
             chunk_length(sizes.iter().map(|size| *size as usize)),
         );
         let rows: Vec<WholeRecord> = on_backend!(
