@@ -12,6 +12,7 @@ use serde_json::json;
 use tokio::process::{Child, Command};
 
 use crate::Args;
+use crate::database_server::{DatabaseServer, connect};
 use crate::identity::{Issuer, Strength, Target};
 use crate::memory::{self, MemoryWatch};
 
@@ -23,22 +24,27 @@ pub(crate) struct Cluster {
     service: Service,
     master: Secret,
     sync_secret: Secret,
-    mysql: Option<String>,
-    /// Names this cluster's MariaDB databases.
+    /// Without one, the stores are SQLite files.
+    database_server: Option<DatabaseServer>,
+    /// Names this cluster's databases on that server.
     prefix: String,
     stores: Mutex<Vec<String>>,
     folder: tempfile::TempDir,
 }
 
 impl Cluster {
-    pub async fn start(args: &Args, mysql: Option<&str>, nodes: usize) -> anyhow::Result<Self> {
-        Self::start_for(Service::App, args, mysql, nodes).await
+    pub async fn start(
+        args: &Args,
+        database_server: Option<&DatabaseServer>,
+        nodes: usize,
+    ) -> anyhow::Result<Self> {
+        Self::start_for(Service::App, args, database_server, nodes).await
     }
 
     pub async fn start_for(
         service: Service,
         args: &Args,
-        mysql: Option<&str>,
+        database_server: Option<&DatabaseServer>,
         nodes: usize,
     ) -> anyhow::Result<Self> {
         let folder = tempfile::Builder::new()
@@ -54,7 +60,7 @@ impl Cluster {
             service,
             master: Secret::generate(),
             sync_secret: Secret::generate(),
-            mysql: mysql.map(|url| url.trim_end_matches('/').to_owned()),
+            database_server: database_server.cloned(),
             prefix: format!("eyrie_load_{}", random_hex::<4>()),
             stores: Mutex::default(),
             folder,
@@ -189,14 +195,16 @@ impl Cluster {
     }
 
     fn store(&self, name: &str) -> anyhow::Result<String> {
-        let Some(server) = &self.mysql else {
+        let Some(server) = &self.database_server else {
             return Ok(format!("sqlite://{}/{name}.db", self.folder.path().canonicalize()?.display()));
         };
         let database = format!("{}_{name}", self.prefix);
-        connect(&format!("{server}/information_schema"))?
-            .batch_execute(&format!("CREATE DATABASE IF NOT EXISTS {database}"))?;
-        lock(&self.stores).push(database.clone());
-        Ok(format!("{server}/{database}"))
+        let mut stores = lock(&self.stores);
+        if !stores.contains(&database) {
+            server.create(&database)?;
+            stores.push(database.clone());
+        }
+        Ok(server.url_of(&database))
     }
 
     async fn serve(&self, name: &str, settings: &str, url: BaseUrl) -> anyhow::Result<()> {
@@ -229,12 +237,8 @@ impl Cluster {
 impl Drop for Cluster {
     fn drop(&mut self) {
         lock(&self.processes).clear();
-        if let Some(Ok(mut conn)) =
-            self.mysql.as_ref().map(|server| connect(&format!("{server}/information_schema")))
-        {
-            for database in lock(&self.stores).iter() {
-                let _ = conn.batch_execute(&format!("DROP DATABASE IF EXISTS {database}"));
-            }
+        if let Some(server) = &self.database_server {
+            lock(&self.stores).iter().for_each(|database| drop(server.remove(database)));
         }
     }
 }
@@ -251,10 +255,6 @@ pub(crate) fn eyrie() -> anyhow::Result<Command> {
         .stdin(Stdio::null())
         .kill_on_drop(true);
     Ok(command)
-}
-
-fn connect(url: &str) -> anyhow::Result<Connection> {
-    Ok(Connection::open(&url.parse().map_err(anyhow::Error::msg)?)?)
 }
 
 fn free_address() -> anyhow::Result<BaseUrl> {

@@ -7,6 +7,7 @@
 mod benchmark;
 mod cluster;
 mod connection;
+mod database_server;
 mod floor;
 mod identity;
 mod ledger;
@@ -89,8 +90,13 @@ async fn one_scenario(args: &Args) -> anyhow::Result<Outcome> {
 }
 
 async fn start_cluster(args: &Args) -> anyhow::Result<cluster::Cluster> {
+    let servers: Vec<_> = database_server::DatabaseServer::all(args).collect();
+    anyhow::ensure!(
+        servers.len() < 2,
+        "a scenario runs on one database; give --mysql or --postgres, and not both"
+    );
     let cluster =
-        cluster::Cluster::start_for(args.service(), args, args.mysql.as_deref(), args.nodes.get()).await?;
+        cluster::Cluster::start_for(args.service(), args, servers.first(), args.nodes.get()).await?;
     if args.scenario == Scenario::Leaderboards {
         cluster.add_leaderboard(scenario::BOARD, "sum").await?;
     }

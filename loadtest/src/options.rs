@@ -96,6 +96,9 @@ pub struct Args {
     /// Run the cluster on this MariaDB server, in databases that it creates and drops: mysql://USER:PASSWORD@HOST:PORT
     #[arg(long, value_name = "URL", conflicts_with = "server")]
     pub(crate) mysql: Option<String>,
+    /// The same for a PostgreSQL server: postgres://USER:PASSWORD@HOST:PORT
+    #[arg(long, value_name = "URL", conflicts_with = "server")]
+    pub(crate) postgres: Option<String>,
     /// Nodes in the cluster
     #[arg(long, default_value = "2")]
     pub(crate) nodes: NonZeroUsize,

@@ -57,11 +57,11 @@ const KEPT_SHARE: f64 = 0.8;
 
 pub(crate) async fn limits(args: &Args) -> anyhow::Result<Outcome> {
     let (mut figures, steal) = (Figures::default(), StolenCpuTime::from_now());
-    for (store, mysql) in stores(args)? {
+    for (store, server) in stores(args)? {
         eprintln!("Measuring on {store}");
         figures.store = store;
-        let start = async |nodes| Cluster::start(args, mysql, nodes).await;
-        let start_sync = async |nodes| Cluster::start_for(Service::Sync, args, mysql, nodes).await;
+        let start = async |nodes| Cluster::start(args, server.as_ref(), nodes).await;
+        let start_sync = async |nodes| Cluster::start_for(Service::Sync, args, server.as_ref(), nodes).await;
         for part in
             Limit::value_variants().iter().filter(|part| args.only.is_empty() || args.only.contains(part))
         {

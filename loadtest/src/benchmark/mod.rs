@@ -15,11 +15,12 @@ pub(crate) use speed::speed;
 use anyhow::ensure;
 
 use crate::Args;
+use crate::database_server::DatabaseServer;
 use crate::options::Scenario;
 use crate::report::Report;
 
-/// Each store that the arguments allow, with its MariaDB server.
-fn stores(args: &Args) -> anyhow::Result<Vec<(&'static str, Option<&str>)>> {
+/// Each store that the arguments allow, with its server.
+fn stores(args: &Args) -> anyhow::Result<Vec<(&'static str, Option<DatabaseServer>)>> {
     ensure!(args.server.is_none(), "this measures a cluster of its own; leave out --server");
     ensure!(!args.json && args.html.is_none(), "this prints a table; --json and --html are for one scenario");
     if cfg!(debug_assertions) {
@@ -27,7 +28,7 @@ fn stores(args: &Args) -> anyhow::Result<Vec<(&'static str, Option<&str>)>> {
     }
     Ok([("SQLite", None)]
         .into_iter()
-        .chain(args.mysql.as_deref().map(|server| ("MariaDB", Some(server))))
+        .chain(DatabaseServer::all(args).map(|server| (server.name, Some(server))))
         .collect())
 }
 

@@ -4,6 +4,7 @@ use diesel::RunQueryDsl;
 use diesel::connection::SimpleConnection;
 use diesel::dsl::sql;
 use diesel::sql_types::BigInt;
+use eyrie_shared::db::Dialect;
 
 use crate::cluster::Cluster;
 
@@ -12,12 +13,12 @@ pub(super) fn users(cluster: &Cluster, count: usize) -> anyhow::Result<()> {
     let (numbers, url) = (numbers(0, count), cluster.node_url(0));
     let users = format!(
         "INSERT INTO users SELECT n, service, CONCAT('u', n, '@load'), 0, '', 1, NULL, id, NULL FROM {numbers}, nodes WHERE node = '{url}' ORDER BY n;
-         INSERT INTO eyrie_accounts SELECT uid, 0, 0, 0, '{url}', NULL, 0, 0 FROM users;
+         INSERT INTO eyrie_accounts SELECT uid, 0, 0, 0, '{url}', NULL, FALSE, FALSE FROM users;
          UPDATE nodes SET current_load = {count} WHERE node = '{url}'"
     );
     cluster.sql("directory", &users)?;
     let games = format!(
-        "INSERT INTO gates SELECT n, 0, 0, 0, 0, 0, 1, 0 FROM {numbers} ORDER BY n; INSERT INTO games SELECT uid, 0, NULL, 1 FROM gates"
+        "INSERT INTO gates SELECT n, 0, 0, 0, 0, 0, 1, 0 FROM {numbers} ORDER BY n; INSERT INTO games SELECT uid, 0, NULL, TRUE FROM gates"
     );
     cluster.sql("node1", &games)
 }
@@ -32,7 +33,12 @@ pub(super) fn preferences(cluster: &Cluster) -> anyhow::Result<()> {
 /// Adds the collections from `after + 1` to `last`, all in the category `TOOLS`.
 pub(super) fn collections(cluster: &Cluster, after: usize, last: usize) -> anyhow::Result<()> {
     let columns = "id, owner, size, published_at, views, installations, category, author, name, icon, community, description, packages";
-    let values = "n, n, 9, n, n * 7919 % 1000, 0, 'TOOLS', 'a', 'b', 'c', 0, '', '[\"d\"]'";
+    let id = match cluster.connect("commons")?.dialect() {
+        Dialect::Sqlite | Dialect::Mysql => "n",
+        Dialect::Postgres => "n::text::bytea",
+    };
+    let values =
+        format!("{id}, n, 9, n, n % 1000 * 7919 % 1000, 0, 'TOOLS', 'a', 'b', 'c', FALSE, '', '[\"d\"]'");
     cluster.sql(
         "commons",
         &format!("INSERT INTO collections ({columns}) SELECT {values} FROM {}", numbers(after, last)),
@@ -69,7 +75,7 @@ pub(super) fn scores(cluster: &Cluster, sizes: [usize; 2]) -> anyhow::Result<()>
     Ok(())
 }
 
-/// A table of `n` from `after + 1` to `last`, which is a power of ten, in SQL that both databases take.
+/// A table of `n` from `after + 1` to `last`, which is a power of ten, in SQL that every database takes.
 fn numbers(after: usize, last: usize) -> String {
     let digits = (0..10).map(|digit| format!("SELECT {digit} AS d")).collect::<Vec<_>>().join(" UNION ALL ");
     let (terms, tables): (Vec<_>, Vec<_>) = (0..last.ilog10())

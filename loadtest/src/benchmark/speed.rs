@@ -20,7 +20,7 @@ const MAX_P99_MS: f64 = 10.0;
 /// New users for each second of a first-login run. Their assertions are signed beforehand.
 const NEW_USERS_A_SECOND: usize = 2500;
 
-/// A path, its scenario, and its target on SQLite and on MariaDB.
+/// A path, its scenario, and its target on SQLite and on a database server.
 const PATHS: [(&str, Scenario, [Option<f64>; 2]); 6] = [
     ("signed read", Scenario::Reads, [Some(0.35), Some(0.11)]),
     ("signed durable increment", Scenario::Increments, [Some(0.18), Some(0.05)]),
@@ -42,10 +42,10 @@ pub(crate) async fn speed(args: &Args) -> anyhow::Result<Outcome> {
     let mut rows =
         vec![["path", "store", "a second", "floor", "share", "target", "p99 at half"].map(String::from)];
     let mut failures = Vec::new();
-    for (index, (store, mysql)) in stores.into_iter().enumerate() {
-        let cluster = Cluster::start(args, mysql, 1).await?;
+    for (store, server) in stores {
+        let cluster = Cluster::start(args, server.as_ref(), 1).await?;
         for (path, scenario, targets) in PATHS {
-            let Some(target) = targets[index] else { continue };
+            let Some(target) = targets[usize::from(server.is_some())] else { continue };
             eprintln!("Measuring: {path}, {store}");
             let mut rounds = Vec::new();
             for _ in 0..args.rounds {
