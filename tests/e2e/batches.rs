@@ -110,7 +110,7 @@ async fn a_batch_of_new_users_takes_no_uid_that_had_an_account() {
     let cluster = Cluster::plan(1).adjusted(batching).launch().await;
     // As after a restore of the `users` table alone.
     cluster.directory.sql(
-        "INSERT INTO eyrie_accounts VALUES (2, 0, 0, 0, NULL, NULL, 0, 0), (9, 0, 0, 0, NULL, NULL, 0, 0)",
+        "INSERT INTO eyrie_accounts VALUES (2, 0, 0, 0, NULL, NULL, FALSE, FALSE), (9, 0, 0, 0, NULL, NULL, FALSE, FALSE)",
     );
     let requests =
         ["a", "b", "c"].map(|subject| cluster.token_request(&cluster.signer.jwt(&cluster.claims(subject))));

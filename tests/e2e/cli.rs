@@ -212,7 +212,7 @@ fn a_wrong_setting_is_named_and_no_secret_is_shown() {
         (format!("{directory}master_secrets = ['hunter2']"), None, "shorter than 32"),
         (format!("{directory}master_secrets = [hunter2]"), None, "line 3"),
         (format!("{directory}master_secrets = ['{MASTER}']\nsync_secret = '{MASTER}'"), None, "must differ"),
-        ("[directory]\nurl = 'postgres://u:hunter2@db/x'".to_owned(), None, "sqlite:// or mysql://"),
+        ("[directory]\nurl = 'oracle://u:hunter2@db/x'".to_owned(), None, "postgres:// or mysql://"),
     ] {
         std::fs::write(&file, &text).unwrap();
         let environment: Vec<_> =

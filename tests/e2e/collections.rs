@@ -175,7 +175,14 @@ async fn a_publication_that_a_deletion_overtakes_undoes_itself() {
     let alice = cluster.login("alice").await;
     publish(&alice, "first").await;
     alice.increment().await.ok();
-    cluster.commons.sql("CREATE TRIGGER overtake AFTER INSERT ON collections FOR EACH ROW BEGIN UPDATE gates SET state = 2, step = 7; END");
+    let (trigger, delete) = (
+        "CREATE TRIGGER overtake AFTER INSERT ON collections FOR EACH ROW",
+        "UPDATE gates SET state = 2, step = 7",
+    );
+    cluster.commons.sql(&match cluster.commons.dialect() {
+        Dialect::Sqlite | Dialect::Mysql => format!("{trigger} BEGIN {delete}; END"),
+        Dialect::Postgres => format!("CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN {delete}; RETURN NULL; END'; {trigger} EXECUTE FUNCTION f()"),
+    });
     let late = alice.call("POST", "/collections", content("late").to_string()).await;
     assert_eq!(cluster.nodes[0].shard.column("step", "gates"), [7], "the publication was stored");
     assert_eq!((late.outcome(), cluster.commons.count("collections")), ((401, "wrong-node"), 1));

@@ -17,7 +17,7 @@ use crate::support::*;
 /// An extension with the table `things`, and two careless routes.
 struct Things {
     name: &'static str,
-    /// Each is the same on both databases.
+    /// Each is the same on every database, but for the names of two types.
     migrations: &'static [&'static str],
     path: &'static str,
 }
@@ -34,7 +34,12 @@ impl Extension for Things {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        self.migrations.iter().map(|sql| Migration::shard().sqlite(sql).mysql(sql)).collect()
+        let for_postgres =
+            |sql: &str| sql.replace("DOUBLE", "DOUBLE PRECISION").replace("BLOB", "BYTEA").leak();
+        self.migrations
+            .iter()
+            .map(|sql| Migration::shard().sqlite(sql).mysql(sql).postgres(for_postgres(sql)))
+            .collect()
     }
 
     fn tables(&self) -> Vec<UserTable> {
@@ -57,6 +62,11 @@ fn add(settings: &mut Settings, extension: impl Extension) {
     settings.extensions.add(Arc::new(extension));
 }
 
+/// `values` spell bytes as `X'FF'`.
+fn insert_things(shard: &Store, values: &str) {
+    shard.sql(&format!("INSERT INTO things VALUES {}", values.replace("X'", shard.pick("X'", "X'", r"'\x"))));
+}
+
 async fn move_alice(cluster: &Cluster, to: usize) -> Result<String, String> {
     cluster.eyrie(&format!("users move 1 --to {}", cluster.nodes[to].url)).await
 }
@@ -65,9 +75,12 @@ async fn every_kind_of_value_survives_moves(cluster: Cluster) {
     let cluster = cluster.adjusted(|_, settings| add(settings, THINGS)).launch().await;
     cluster.login("alice").await.increment().await.ok();
     let more: String = (3..1000).map(|n| format!(", (1, {n}, {n}.5, X'61', 'x')")).collect();
-    cluster.nodes[0].shard.sql(&format!(
-        "INSERT INTO things VALUES (1, 1, 0.30000000000000004, X'FF00', 'a''?'), (1, 2, NULL, NULL, NULL), (9, 1, 0, X'', ''){more}"
-    ));
+    insert_things(
+        &cluster.nodes[0].shard,
+        &format!(
+            "(1, 1, 0.30000000000000004, X'FF00', 'a''?'), (1, 2, NULL, NULL, NULL), (9, 1, 0, X'', ''){more}"
+        ),
+    );
     let before = cluster.login("alice").await.get("/export").await.ok();
     assert_eq!(before["things_"], "shared", "a member whose name is taken");
     let rows = before["things"]["things"].as_array().unwrap();
@@ -89,11 +102,11 @@ async fn rows_move_unchanged_whatever_their_columns() {
 }
 
 #[tokio::test]
-#[ignore = "needs MariaDB"]
-async fn rows_move_unchanged_between_sqlite_and_mariadb() {
+#[ignore = "needs a database server"]
+async fn rows_move_unchanged_between_sqlite_and_a_server() {
     let mut cluster = Cluster::plan(2);
     cluster.nodes[0].shard = Store::sqlite(cluster.folder(), "small");
-    cluster.nodes[1].shard = Store::mariadb(&mysql_server().expect("EYRIE_TEST_MYSQL_URL"));
+    cluster.nodes[1].shard = Store::on_server();
     every_kind_of_value_survives_moves(cluster).await;
 }
 
@@ -102,7 +115,7 @@ async fn a_large_table_that_notes_no_changes_is_moved_exported_and_erased_in_pag
     let cluster = Cluster::plan(2).adjusted(|_, settings| add(settings, THINGS)).launch().await;
     cluster.login("alice").await.increment().await.ok();
     let rows: Vec<String> = (0..5000).map(|n| format!("(1, {n}, {n}.5, X'FF', 'x')")).collect();
-    cluster.nodes[0].shard.sql(&format!("INSERT INTO things VALUES {}", rows.join(", ")));
+    insert_things(&cluster.nodes[0].shard, &rows.join(", "));
     let before = cluster.login("alice").await.get("/export").await.ok();
     assert_eq!(
         (before["things"]["things"].as_array().unwrap().len(), &before["things_"]),

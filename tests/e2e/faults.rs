@@ -102,8 +102,7 @@ async fn mariadb_restarts_and_its_connections_are_cut_and_stalled() {
     let mut server = member.start(&[]).await;
     let (proxy, mut cluster) =
         (Proxy::to(&member.url()).await, Cluster::plan(1).apart().with("database__timeout", 2));
-    [cluster.directory, cluster.commons, cluster.nodes[0].shard] =
-        [(); 3].map(|()| Store::mariadb(&member.url()));
+    [cluster.directory, cluster.commons, cluster.nodes[0].shard] = [(); 3].map(|()| Store::on(&member.url()));
     for store in [&mut cluster.directory, &mut cluster.commons, &mut cluster.nodes[0].shard] {
         store.url = store.url.replace(&member.url(), &proxy.url);
     }
@@ -177,7 +176,7 @@ async fn a_shard_that_cannot_grow_gives_503_until_it_can() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs MariaDB or MySQL"]
+#[ignore = "needs a database server"]
 async fn a_token_server_that_vanishes_with_the_directorys_lock_does_not_keep_it() {
     let cluster = Cluster::of(1).await;
     let proxy = Proxy::to(&cluster.directory.url).await;
@@ -211,15 +210,23 @@ async fn the_heartbeat_and_doctor_show_that_the_directory_is_locked() {
 }
 
 #[tokio::test]
-#[ignore = "needs MariaDB or MySQL"]
+#[ignore = "needs a database server"]
 async fn a_connection_for_writing_that_the_server_closed_is_replaced_unseen() {
     let cluster = Cluster::of(1).await;
     let (alice, shard) = (cluster.login("alice").await, &cluster.nodes[0].shard);
     alice.increment().await.ok();
-    let others = "information_schema.processlist WHERE db = DATABASE() AND id != CONNECTION_ID()";
-    for id in shard.column("CAST(id AS SIGNED)", others) {
-        let _ =
-            diesel::connection::SimpleConnection::batch_execute(&mut shard.connect(), &format!("KILL {id}"));
+    let (column, others) = shard.pick(
+        ("", ""),
+        ("CAST(id AS SIGNED)", "information_schema.processlist WHERE db = DATABASE() AND id != CONNECTION_ID()"),
+        ("pid", "pg_stat_activity WHERE application_name = current_setting('application_name') AND pid != pg_backend_pid()"),
+    );
+    for id in shard.column(column, others) {
+        let kill = shard.pick(
+            String::new(),
+            format!("KILL {id}"),
+            format!("SELECT pg_terminate_backend({id}, 5000)"),
+        );
+        let _ = diesel::connection::SimpleConnection::batch_execute(&mut shard.connect(), &kill);
     }
     assert_eq!(alice.increment().await.ok()["number"], 2);
 }

@@ -47,8 +47,7 @@ fn restore(store: &Store, tables: &[&str]) {
         .iter()
         .map(|table| format!("DELETE FROM {table}; INSERT INTO {table} SELECT * FROM old_{table};"))
         .collect();
-    store
-        .sql(&format!("{}; {statements} COMMIT", if store.is_mysql() { "BEGIN" } else { "BEGIN IMMEDIATE" }));
+    store.sql(&format!("{}; {statements} COMMIT", store.pick("BEGIN IMMEDIATE", "BEGIN", "BEGIN")));
 }
 
 #[tokio::test]

@@ -12,7 +12,11 @@ async fn loadtest(folder: &std::path::Path, arguments: &str) -> Result<Value, St
 #[tokio::test]
 async fn each_scenario_runs_clean_on_a_cluster_of_its_own() {
     let folder = tempfile::tempdir().unwrap();
-    let store = mysql_server().map(|server| format!("--mysql {server}")).unwrap_or_default();
+    let store = database_server()
+        .map(|server| {
+            format!("--{} {server}", if server.starts_with("postgres") { "postgres" } else { "mysql" })
+        })
+        .unwrap_or_default();
     for (scenarios, checked) in [
         ("first-logins returning-logins sync-first-logins sync-returning-logins reads preferences", 0),
         ("game increments mix drain add-nodes records leaderboards sync", 12),

@@ -1,8 +1,8 @@
 //! End-to-end tests, in one binary to keep linking short.
 //!
-//! They run on SQLite, or on the MariaDB server that `EYRIE_TEST_MYSQL_URL` names (with
-//! `--features mysql`). Those that need other programs are ignored unless `--include-ignored` asks
-//! for them, and then fail if the program is missing. `.ci/run` runs them all.
+//! They run on SQLite, or on the server that `EYRIE_TEST_POSTGRES_URL` or `EYRIE_TEST_MYSQL_URL` names (with
+//! `--features postgres` or `mysql`). Those that need other programs are ignored unless `--include-ignored`
+//! asks for them, and then fail if the program is missing. `.ci/run` runs them all.
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,

@@ -12,7 +12,7 @@ pub async fn furnish(user: &Session) -> Value {
     user.get("/export").await.ok()
 }
 
-async fn there_and_back(cluster: &Cluster) {
+pub async fn there_and_back(cluster: &Cluster) {
     let mut before = cluster.login("alice").await;
     let (export, sets) = (furnish(&before).await, before.get("/preferences").await.ok());
     for (from, to, loads) in [(0, 1, [0, 1]), (1, 0, [1, 0])] {
@@ -42,11 +42,11 @@ async fn a_user_moves_with_their_uid_and_all_their_data() {
 }
 
 #[tokio::test]
-#[ignore = "needs MariaDB"]
-async fn a_user_moves_between_sqlite_and_mariadb() {
+#[ignore = "needs a database server"]
+async fn a_user_moves_between_sqlite_and_a_server() {
     let mut cluster = Cluster::plan(2);
     cluster.nodes[0].shard = Store::sqlite(cluster.folder(), "small");
-    cluster.nodes[1].shard = Store::mariadb(&mysql_server().expect("EYRIE_TEST_MYSQL_URL"));
+    cluster.nodes[1].shard = Store::on_server();
     there_and_back(&cluster.launch().await).await;
 }
 

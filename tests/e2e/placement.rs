@@ -104,11 +104,22 @@ async fn a_uid_is_never_used_again_even_if_the_counter_is_reset() {
     for subject in ["alice", "bob"] {
         cluster.login(subject).await.increment().await.ok();
     }
-    cluster.directory.sql(if cluster.directory.is_mysql() {
-        "TRUNCATE users"
-    } else {
-        "DELETE FROM users; DELETE FROM sqlite_sequence"
-    });
+    cluster.directory.sql(cluster.directory.pick(
+        "DELETE FROM users; DELETE FROM sqlite_sequence",
+        "TRUNCATE users",
+        "TRUNCATE users RESTART IDENTITY",
+    ));
     let carol = cluster.login("carol").await;
     assert_eq!((carol.uid, carol.number().await), (3, 0));
+}
+
+#[tokio::test]
+async fn rows_that_plain_sql_inserts_with_their_ids_do_not_get_in_the_way() {
+    let cluster = Cluster::of(1).await;
+    let rows = (1..=20).map(|uid| format!("({uid}, 1, 'user{uid}@old', 0, '', 1, NULL, 2, NULL)"));
+    cluster.directory.sql(&format!("INSERT INTO users VALUES {}", rows.collect::<Vec<_>>().join(", ")));
+    cluster.directory.sql("INSERT INTO nodes VALUES (2, 1, 'https://old.example', 0, 20, 20, 0, 0)");
+    assert_eq!(cluster.login("alice").await.uid, 21);
+    cluster.eyrie("nodes add https://new.example --service sync-1.5 --capacity 1").await.unwrap();
+    assert_eq!(cluster.directory.column("id", "nodes ORDER BY id"), [1, 2, 3]);
 }

@@ -162,8 +162,8 @@ async fn a_galera_member_dies_under_load_and_no_write_is_lost_or_doubled() {
     let _haproxy = Process::spawn(haproxy, folder.path()).listening(port).await;
 
     let (proxy, mut cluster) = (format!("mysql://root@127.0.0.1:{port}"), Cluster::plan(2).apart());
-    (cluster.directory, cluster.commons) = (Store::mariadb(&proxy), Store::mariadb(&proxy));
-    cluster.nodes.iter_mut().for_each(|node| node.shard = Store::mariadb(&proxy));
+    (cluster.directory, cluster.commons) = (Store::on(&proxy), Store::on(&proxy));
+    cluster.nodes.iter_mut().for_each(|node| node.shard = Store::on(&proxy));
     let mut cluster = cluster.launch().await;
     cluster.eyrie("doctor").await.unwrap();
 

@@ -86,11 +86,11 @@ async fn a_directory_that_was_turned_back_catches_up_with_the_shards() {
     tables.iter().for_each(|table| {
         db.sql(&format!("DELETE FROM {table}; INSERT INTO {table} SELECT * FROM old_{table}"))
     });
-    db.sql(if db.is_mysql() {
-        "ALTER TABLE users AUTO_INCREMENT = 1"
-    } else {
-        "DELETE FROM sqlite_sequence WHERE name = 'users'"
-    });
+    db.sql(db.pick(
+        "DELETE FROM sqlite_sequence WHERE name = 'users'",
+        "ALTER TABLE users AUTO_INCREMENT = 1",
+        "ALTER TABLE users ALTER uid RESTART",
+    ));
     cluster.kill(Role::TokenServer).await;
 
     cluster.kill(Role::Node(1)).await;

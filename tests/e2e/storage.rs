@@ -98,6 +98,68 @@ async fn a_panic_or_a_broken_constraint_fails_one_write_and_is_no_outage() {
 }
 
 #[tokio::test]
+async fn a_write_may_go_on_after_a_failed_statement() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::new(folder.path(), "lenient");
+    store.sql("CREATE TABLE t (n BIGINT PRIMARY KEY); INSERT INTO t VALUES (0)");
+    let database = open(&store);
+    let write = |n: i64| {
+        move |conn: &mut Connection| {
+            let mut insert = |n: i64| conn.batch_execute(&format!("INSERT INTO t VALUES ({n})"));
+            // The failure comes first in some, and last in the others.
+            let [first, last] = if n % 2 == 0 { [0, n] } else { [n, 0] };
+            let outcomes = [insert(first).is_ok(), insert(last).is_ok()];
+            Ok::<_, DbError>(outcomes == [first != 0, last != 0])
+        }
+    };
+    for outcome in join_all((1..=20).map(|n| database.write(0, write(n)))).await {
+        assert!(outcome.unwrap());
+    }
+    assert!(database.write(0, write(21)).await.unwrap() && database.long_write(write(22)).await.unwrap());
+    assert_eq!(store.column("n", "t ORDER BY n"), (0..=22).collect::<Vec<_>>());
+}
+
+#[tokio::test]
+#[ignore = "needs a database server"]
+async fn two_writes_that_deadlock_both_happen_once() {
+    let store = Store::on_server();
+    store.sql("CREATE TABLE t (id BIGINT PRIMARY KEY, n BIGINT); INSERT INTO t VALUES (0, 0), (1, 0)");
+    let (database, meeting) = (open(&store), std::sync::Arc::new(std::sync::Barrier::new(2)));
+    let write = |first: i64| {
+        let (meeting, once) = (meeting.clone(), std::sync::Once::new());
+        database.write(first, move |conn| {
+            conn.batch_execute(&format!("UPDATE t SET n = n + 1 WHERE id = {first}"))?;
+            once.call_once(|| _ = meeting.wait());
+            Ok::<_, DbError>(conn.batch_execute(&format!("UPDATE t SET n = n + 1 WHERE id = 1 - {first}"))?)
+        })
+    };
+    tokio::try_join!(write(0), write(1)).unwrap();
+    assert_eq!(store.column("n", "t"), [2, 2]);
+}
+
+#[tokio::test]
+async fn text_is_kept_compared_and_sorted_byte_for_byte() {
+    use diesel::prelude::*;
+    diesel::table!(t (name) { name -> Text });
+
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::new(folder.path(), "text");
+    store.sql(&format!("CREATE TABLE t (name {} PRIMARY KEY)", store.pick("TEXT", "VARBINARY(9)", "BYTEA")));
+    let (conn, sorted) =
+        (&mut store.connect(), ["", "\0", "B", "\\x41", "_", "a", "a\0b", "a ", "b", "é", "🦅"]);
+    for name in sorted.iter().rev() {
+        diesel::insert_into(t::table).values(t::name.eq(name)).execute(conn).unwrap();
+    }
+    let names = t::table.select(t::name).order(t::name);
+    assert_eq!(names.load::<String>(conn).unwrap(), sorted);
+    for length in [0, 1, 3, 11] {
+        let (some, rest) = sorted.split_at(length);
+        assert_eq!(names.filter(t::name.eq_any(some)).load::<String>(conn).unwrap(), some);
+        assert_eq!(names.filter(t::name.ne_all(some)).load::<String>(conn).unwrap(), rest);
+    }
+}
+
+#[tokio::test]
 async fn a_read_cannot_write() {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::new(folder.path(), "reads");
@@ -112,10 +174,10 @@ async fn a_read_cannot_write() {
 async fn commits_are_durable() {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::new(folder.path(), "durable");
-    if !store.is_mysql() {
+    if store.dialect() == Dialect::Sqlite {
         assert_eq!(store.column("synchronous", "pragma_synchronous"), [2]);
     }
-    assert_eq!(open(&store).audit().await.unwrap(), [""; 0]);
+    assert_eq!(open(&store).audit().await.unwrap().pop().map(|risk| risk.text), None);
 }
 
 #[tokio::test]
@@ -154,11 +216,11 @@ async fn a_locked_shard_gives_503_and_the_write_does_not_happen_later() {
 async fn each_table_that_holds_a_users_rows_moves_with_them() {
     let cluster = Cluster::of(1).await;
     let shard = &cluster.nodes[0].shard;
-    let mut tables = shard.texts(if shard.is_mysql() {
-        "SELECT table_name AS v FROM information_schema.columns WHERE table_schema = DATABASE() AND column_name = 'uid'"
-    } else {
-        "SELECT m.name AS v FROM sqlite_master m, pragma_table_info(m.name) c WHERE m.type = 'table' AND c.name = 'uid'"
-    });
+    let mut tables = shard.texts(shard.pick(
+"SELECT m.name AS v FROM sqlite_master m, pragma_table_info(m.name) c WHERE m.type = 'table' AND c.name = 'uid'",
+"SELECT table_name AS v FROM information_schema.columns WHERE table_schema = DATABASE() AND column_name = 'uid'",
+"SELECT table_name AS v FROM information_schema.columns WHERE table_schema = current_schema() AND column_name = 'uid'",
+));
     let mut moving =
         [eyrie_node::user_tables(), ["gates", "eyrie_copies", "eyrie_copy_changes"].map(String::from).into()]
             .concat();
@@ -197,19 +259,19 @@ async fn a_node_serves_without_the_token_server_and_keeps_every_acknowledged_wri
 }
 
 #[tokio::test]
-#[ignore = "needs MariaDB"]
+#[ignore = "needs a database server"]
 async fn a_cached_statement_is_prepared_once() {
     use eyrie_shared::db::ExecuteCached;
-    let store = Store::mariadb(&mysql_server().expect("EYRIE_TEST_MYSQL_URL"));
+    let store = Store::on_server();
     let mut conn = store.connect();
     conn.batch_execute("CREATE TABLE t (n BIGINT)").unwrap();
     for n in 0..50_i64 {
-        diesel::sql_query("INSERT INTO t VALUES (?)")
+        diesel::sql_query(store.pick("", "INSERT INTO t VALUES (?)", "INSERT INTO t VALUES ($1)"))
             .bind::<diesel::sql_types::BigInt, _>(n)
             .execute_cached(&mut conn)
             .unwrap();
     }
-    let prepared = "SELECT variable_value FROM information_schema.session_status WHERE variable_name = 'com_stmt_prepare'";
+    let prepared = store.pick("", "SELECT variable_value FROM information_schema.session_status WHERE variable_name = 'com_stmt_prepare'", "SELECT 51 - MAX(generic_plans + custom_plans) AS variable_value FROM pg_prepared_statements");
     conn.batch_execute(&format!("CREATE TABLE prepared AS {prepared}")).unwrap();
     assert_eq!(
         (store.count("prepared WHERE variable_value < 10"), store.column("MAX(n)", "t")),

@@ -78,12 +78,12 @@ async fn a_small_user_and_a_large_one_move_unnoticed() {
 }
 
 #[tokio::test]
-#[ignore = "needs MariaDB"]
-async fn they_move_between_sqlite_and_mariadb_too() {
+#[ignore = "needs a database server"]
+async fn they_move_between_sqlite_and_a_server_too() {
     for sqlite in [0, 1] {
         let mut cluster = Cluster::plan(2);
         cluster.nodes[sqlite].shard = Store::sqlite(cluster.folder(), "small");
-        cluster.nodes[1 - sqlite].shard = Store::mariadb(&mysql_server().expect("EYRIE_TEST_MYSQL_URL"));
+        cluster.nodes[1 - sqlite].shard = Store::on_server();
         a_user_keeps_their_uid_their_times_and_their_open_batch(cluster).await;
     }
 }

@@ -64,7 +64,12 @@ async fn what_a_request_stores_under_the_same_client_state() {
         let uid = mozilla.uid(&user, generation, keys, "aaaa").await;
         assert_eq!((&mozilla.row(uid)[..2], before.unwrap_or(uid)), (&expected[..], uid), "case {index}");
     }
-    assert_eq!(mozilla.uid("USER0", None, 0, "aaaa").await, 1, "the email's case is ignored");
+    let is_same_user = mozilla.uid("USER0", None, 0, "aaaa").await == 1;
+    assert_eq!(
+        is_same_user,
+        mozilla.db.pick(true, true, false),
+        "an email's case counts as in Mozilla's server"
+    );
 }
 
 #[tokio::test]

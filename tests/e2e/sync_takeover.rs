@@ -135,8 +135,11 @@ async fn an_export_removes_from_mozillas_tables_the_users_who_were_deleted_here(
     cluster.eyrie("users delete 1").await.unwrap();
     let shard = &cluster.nodes[0].shard;
     cluster.eyrie(&format!("sync export {} --config node0.toml", shard.url)).await.unwrap();
-    for table in ["bso", "user_collections"] {
-        assert_eq!(shard.column("DISTINCT userid", table), [2]);
+    for table in [shard.pick("bso", "bso", "bsos"), "user_collections"] {
+        assert_eq!(
+            shard.column(shard.pick("DISTINCT userid", "DISTINCT userid", "DISTINCT user_id"), table),
+            [2]
+        );
     }
 }
 
@@ -280,15 +283,22 @@ async fn an_export_gives_mozillas_tables_all_that_a_client_can_see() {
     // Into an empty database, and back into the one that the users came from.
     for (target, changed) in [(&new, 3), (&old, 3)] {
         let export = format!("sync export {}", target.url);
-        let rows = target.count("bso");
+        let rows = MozillaStorage::open(target).count_records("1 = 1");
         assert_eq!(
-            (&install.report(&format!("{export} --dry-run")).await["copied_users"], target.count("bso")),
+            (
+                &install.report(&format!("{export} --dry-run")).await["copied_users"],
+                MozillaStorage::open(target).count_records("1 = 1")
+            ),
             (&json!(changed), rows)
         );
         let report = install.report(&export).await;
         assert_eq!([&report["copied_users"], &report["same"]], [changed, 4]);
         assert_eq!(install.report(&export).await["copied_users"], 0);
-        assert_eq!(target.count(&format!("bso WHERE userid = 4 AND ttl > {}", now + 2_000_000_000_000)), 1);
+        assert_eq!(
+            MozillaStorage::open(&target)
+                .count_records(&format!("userid = 4 AND ttl > {}", now + 2_000_000_000_000)),
+            1
+        );
 
         let reader = Install::new();
         reader.run(&format!("sync import {}", target.url)).await.unwrap();
@@ -305,33 +315,38 @@ async fn an_export_gives_mozillas_tables_all_that_a_client_can_see() {
             .unwrap_err()
             .contains("uid 3 has written to Mozilla's server since")
     );
-    assert_eq!(old.count("bso WHERE userid = 3 AND collection = 9"), 1);
+    assert_eq!(MozillaStorage::open(&old).count_records("userid = 3 AND collection = 9"), 1);
 }
 
 #[tokio::test]
-#[ignore = "needs MariaDB"]
+#[ignore = "needs a database server"]
 async fn an_export_names_the_users_whom_narrow_tables_cannot_hold() {
-    let (install, target) = (Install::new(), Store::mariadb(&mysql_server().expect("EYRIE_TEST_MYSQL_URL")));
+    let (install, target) = (Install::new(), Store::on_server());
     MozillaStorage::create(&target, false, 0);
     let _server = install.serve().await;
     for (uid, records) in [
         (1, json!([{"id": "a"}, {"id": "A"}])),
         (2, json!([{"id": "a", "payload": "🦅"}])),
         (3, json!([{"id": "a", "payload": "é"}])),
+        (4, json!([{"id": "a", "payload": "a\0b"}])),
     ] {
         install.user(uid).post("/storage/tabs", records).await.ok();
     }
     let export = format!("sync export {}", target.url);
     let error = install.run(&export).await.unwrap_err();
+    if target.dialect() == Dialect::Postgres {
+        assert!(error.contains("uid 4 was not copied") && error.contains("hold no NUL"), "{error}");
+        return assert_eq!(target.column("DISTINCT user_id", "bsos ORDER BY 1"), [1, 2, 3]);
+    }
     assert!(
         ["uid 1 was not copied", "uid 2 was not copied", "utf8mb4_bin"]
             .iter()
             .all(|part| error.contains(part)),
         "{error}"
     );
-    assert_eq!(target.column("userid", "bso"), [3]);
+    assert_eq!(target.column("userid", "bso ORDER BY 1"), [3, 4]);
     target.sql("ALTER TABLE bso CONVERT TO CHARACTER SET utf8mb4 COLLATE utf8mb4_bin");
-    assert_eq!(install.report(&export).await["same"], 3);
+    assert_eq!(install.report(&export).await["same"], 4);
 }
 
 #[tokio::test]
@@ -342,7 +357,7 @@ async fn a_wrong_database_is_refused_with_its_cause_and_without_its_password() {
     for (command, cause) in [
         (format!("sync export {}", empty.url), "holds no sync-1.5 shard"),
         ("sync import sqlite://absent.db".to_owned(), "there is no database"),
-        ("sync import postgres://u:hunter2@127.0.0.1:1/sync".to_owned(), "starts with sqlite:// or mysql://"),
+        ("sync import spanner://u:hunter2@127.0.0.1:1/sync".to_owned(), "postgres:// or mysql://"),
         (format!("sync import {}", empty.url), "lacks Mozilla's tables"),
         (format!("sync import {} --node http://127.0.0.1:1", empty.url), "no sync-1.5 node whose"),
     ] {

@@ -1,7 +1,21 @@
 //! What a release stored opens, whole, in every later one. The fixtures are never edited: a release
 //! that changes a schema adds a folder.
 
+use eyrie_migrations::Store as Kind;
+use eyrie_shared::db::Database;
+
 use crate::support::*;
+
+async fn import(kind: Kind, sqlite_dump: &str, target: &Store) {
+    let folder = tempfile::tempdir().unwrap();
+    let source = Store::sqlite(folder.path(), "old");
+    source.sql(sqlite_dump);
+    let histories = eyrie::Settings::default().extensions.histories(eyrie_shared::Service::App);
+    let [source, target] =
+        [&source, target].map(|store| Database::new(store.url.parse().unwrap(), Default::default()));
+    kind.migrate_with(&histories, &source).await.unwrap();
+    kind.import(source.url(), &histories, &target).await.unwrap();
+}
 
 #[tokio::test]
 async fn the_stores_of_each_release_open_whole() {
@@ -10,19 +24,27 @@ async fn the_stores_of_each_release_open_whole() {
     assert!(!releases.is_empty());
     for release in releases {
         let mut cluster = Cluster::plan(1);
-        let dialect = if cluster.directory.is_mysql() { "mysql" } else { "sqlite" };
+        let dialect = cluster.directory.pick("sqlite", "mysql", "postgres");
+        // A release from before PostgreSQL reaches it by way of `eyrie import`.
+        let is_imported = !release.join(format!("shard.{dialect}.sql")).exists();
+        let dialect = if is_imported { "sqlite" } else { dialect };
         let read = |name: &str| {
             std::fs::read_to_string(
                 release.join(format!("{name}.{dialect}.{}", if name == "export" { "json" } else { "sql" })),
             )
             .unwrap()
         };
-        for (name, store) in [
-            ("directory", &cluster.directory),
-            ("commons", &cluster.commons),
-            ("shard", &cluster.nodes[0].shard),
+        for (kind, store) in [
+            (Kind::Directory, &cluster.directory),
+            (Kind::Commons, &cluster.commons),
+            (Kind::Shard, &cluster.nodes[0].shard),
         ] {
-            store.sql(&read(name).replace("http://127.0.0.1:8010", &cluster.nodes[0].url));
+            let dump = read(&kind.to_string()).replace("http://127.0.0.1:8010", &cluster.nodes[0].url);
+            if is_imported {
+                import(kind, &dump, store).await;
+            } else {
+                store.sql(&dump);
+            }
         }
         cluster.start(Role::Node(0)).await;
         cluster.revive(Role::TokenServer).await;
@@ -39,7 +61,7 @@ async fn the_stores_of_each_release_open_whole() {
 }
 
 #[tokio::test]
-#[ignore = "needs MariaDB"]
+#[ignore = "needs a database server"]
 async fn the_directory_and_the_commons_grow_out_of_sqlite() {
     let mut cluster = Cluster::plan(1).apart();
     (cluster.directory, cluster.commons) =
@@ -60,8 +82,7 @@ async fn the_directory_and_the_commons_grow_out_of_sqlite() {
     let members = cluster.commons.column("SUM(writes)", "members")[0];
     assert!(cluster.eyrie("import directory d.db").await.unwrap_err().contains("mysql://"));
 
-    let server = mysql_server().expect("EYRIE_TEST_MYSQL_URL");
-    (cluster.directory, cluster.commons) = (Store::mariadb(&server), Store::mariadb(&server));
+    (cluster.directory, cluster.commons) = (Store::on_server(), Store::on_server());
     let settings =
         format!("[directory]\nurl = '{}'\n[commons]\nurl = '{}'", cluster.directory.url, cluster.commons.url);
     std::fs::write(cluster.folder().join("new.toml"), settings).unwrap();
@@ -77,7 +98,10 @@ async fn the_directory_and_the_commons_grow_out_of_sqlite() {
         import(&cluster, what).await.unwrap();
         assert!(import(&cluster, what).await.unwrap_err().contains("has rows already"));
     }
-    assert_eq!(cluster.commons.column("CAST(SUM(writes) AS SIGNED)", "members"), [members]);
+    assert_eq!(
+        cluster.commons.column(&cluster.commons.dialect().as_integer("SUM(writes)"), "members"),
+        [members]
+    );
 
     for role in roles {
         cluster.start(role).await;

@@ -15,6 +15,7 @@ import requests
 
 EYRIE = Path(os.environ.get("EYRIE_BIN", Path(__file__).parents[2] / "target/debug/eyrie")).resolve()
 MYSQL_SERVER = os.environ.get("EYRIE_TEST_MYSQL_URL")
+POSTGRES_SERVER = os.environ.get("EYRIE_TEST_POSTGRES_URL")
 
 # The developer's own settings and proxy must not reach the tests.
 ENVIRONMENT = {
@@ -117,18 +118,23 @@ def mariadb(statement):
     )
 
 
+def psql(statement):
+    subprocess.run(["psql", "--no-psqlrc", "--quiet", f"{POSTGRES_SERVER}/postgres", "-c", statement], check=True)
+
+
 @contextmanager
 def database():
-    """The URL of an empty database: on the server that EYRIE_TEST_MYSQL_URL names, or else SQLite."""
-    if not MYSQL_SERVER:
+    """The URL of an empty database: on the server that EYRIE_TEST_POSTGRES_URL or …_MYSQL_URL names, or else SQLite."""
+    server = POSTGRES_SERVER or MYSQL_SERVER
+    if not server:
         yield "sqlite://storage.db"
         return
-    name = f"eyrie_test_{uuid4().hex[:16]}"
-    mariadb(f"CREATE DATABASE {name}")
+    name, run = f"eyrie_test_{uuid4().hex[:16]}", psql if POSTGRES_SERVER else mariadb
+    run(f"CREATE DATABASE {name}")
     try:
-        yield f"{MYSQL_SERVER.rstrip('/')}/{name}"
+        yield f"{server.rstrip('/')}/{name}"
     finally:
-        mariadb(f"DROP DATABASE {name}")
+        run(f"DROP DATABASE {name}")
 
 
 @contextmanager

@@ -20,8 +20,9 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub use certificates::issue_certificate;
 pub use cluster::{ADMIN_TOKEN, Cluster, MASTER, Role};
-pub use database::{Store, mysql_server};
+pub use database::{Store, database_server};
 pub use eyrie_shared::Clock;
+pub use eyrie_shared::db::Dialect;
 pub use http::{Answer, Session, get, request, send, send_together};
 pub use keys::{Signer, b64};
 pub use players::Players;
