@@ -39,6 +39,7 @@ mod moves;
 mod moves_under_faults;
 mod oidc_sign_on;
 mod placement;
+mod postgres;
 mod preferences;
 mod providers;
 mod records;

@@ -8,6 +8,7 @@ mod keys;
 pub mod mozilla;
 pub mod mozilla_storage;
 mod players;
+pub mod postgres;
 mod process;
 mod proxy;
 pub mod stage;
