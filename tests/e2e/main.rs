@@ -40,6 +40,7 @@ mod moves_under_faults;
 mod oidc_sign_on;
 mod placement;
 mod postgres;
+mod postgres_failover;
 mod preferences;
 mod providers;
 mod records;

@@ -88,6 +88,11 @@ impl Process {
         self.child.kill().await.unwrap();
     }
 
+    /// Like [`Process::kill`], without waiting.
+    pub fn start_kill(&mut self) {
+        let _ = self.child.start_kill();
+    }
+
     pub async fn succeeds(&mut self) -> bool {
         self.child.wait().await.unwrap().success()
     }
