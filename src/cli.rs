@@ -13,12 +13,21 @@ use crate::commands::{
 };
 use crate::{Settings, logging, output};
 
-/// A token server with sharded service nodes.
+/// A token server whose users are spread over storage nodes, and a Firefox Sync server.
 #[derive(Parser)]
 #[command(
     name = "eyrie",
     version,
-    after_help = "To try it, run `eyrie dev`. To install it, `eyrie init` and then `eyrie serve`."
+    after_help = "To try it, run `eyrie dev`. To install it, `eyrie init` and then `eyrie serve`.\n\
+                  To host Firefox Sync, `eyrie init --sync` and then `eyrie serve`.\n\n\
+                  Terms:\n  \
+                  node       A server that holds some users' data\n  \
+                  service    What a node offers: app-1.0 for your own apps, or sync-1.5 for Firefox Sync\n  \
+                  uid        A user's number, as `eyrie users list` shows it\n  \
+                  store      A database: the directory, a shard or the commons\n  \
+                  directory  The store of who lives on which node\n  \
+                  shard      One node's store, with its users' data\n  \
+                  commons    The store that app-1.0 nodes share, for leaderboards and collections"
 )]
 struct Cli {
     /// The settings file [default: eyrie.toml, if it exists]
@@ -30,11 +39,11 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run a whole cluster on this machine, with a provider that signs in anyone
+    /// Run a whole cluster on this machine, where anyone can sign in under any name
     Dev(dev::Args),
     /// Write a settings file with fresh secrets, for one machine
     Init(init::Args),
-    /// Run each role that has a section in the settings
+    /// Run the servers that the settings describe: token server, nodes, dashboard and site
     Serve,
     /// Send one signed request to a user's node, and print the reply's body
     Call(call::Args),
@@ -57,15 +66,15 @@ enum Command {
     Loadtest(eyrie_loadtest::Args),
     /// Bring the databases' schemas up to date (servers also do this as they start)
     Migrate,
-    /// Copy a whole store from another database into the new one that the settings name
+    /// Copy one of Eyrie's databases into a new one that the settings name, as from SQLite to MySQL
     Import(import::Args),
-    /// Check the settings, the stores, the providers and each node
+    /// Check the settings, the databases, the identity providers and each node
     Doctor(doctor::Args),
-    /// Copy the SQLite stores into a new folder, while they are in use
+    /// Copy the SQLite databases into a new folder; the servers may keep running
     Backup(backup::BackupArgs),
-    /// Put a backup's stores back
+    /// Put a backup's databases back; stop the servers first
     Restore(backup::RestoreArgs),
-    /// After a restore by other means, make the directory and the shards agree again
+    /// Make the databases agree again, after a restore that `eyrie restore` did not do
     Recover(recover::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },

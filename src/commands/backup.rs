@@ -17,9 +17,9 @@ pub struct BackupArgs {
 
 #[derive(clap::Args)]
 pub struct RestoreArgs {
-    /// A folder that `eyrie backup` wrote; each store that it holds is restored
+    /// A folder that `eyrie backup` wrote; each database that it holds is restored
     folder: PathBuf,
-    /// Replace stores that exist; each is kept beside its replacement
+    /// Replace databases that exist; each is kept beside its replacement
     #[arg(long, alias = "overwrite")]
     force: bool,
 }

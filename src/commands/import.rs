@@ -12,6 +12,7 @@ use crate::{Settings, output};
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// Which one: directory (who lives on which node), commons (what nodes share) or shard (a node's data)
     store: Importable,
     /// The database that has held it so far: a SQLite file, or a URL
     source: PathBuf,

@@ -33,7 +33,7 @@ pub enum Command {
     },
     /// Change a node's capacity, counts or flags
     Set(Change),
-    /// Give one of Eyrie's own nodes a new URL; its users and its shard stay
+    /// Give one of Eyrie's own nodes a new URL; its users and their data stay
     Rename { url: BaseUrl, new_url: BaseUrl },
     /// Stop placing users on a node, and move its users to the others
     Drain {

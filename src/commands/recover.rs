@@ -4,7 +4,7 @@ use crate::{Settings, output};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Only mark the directory, so that the next `eyrie serve` recovers before it issues a token
+    /// Leave the work to the next `eyrie serve`, which does it before it issues a token
     #[arg(long)]
     at_next_start: bool,
     /// Print JSON

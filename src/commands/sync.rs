@@ -14,9 +14,9 @@ const SHOWN_PROBLEMS: usize = 20;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Copy every user from the database of Mozilla's storage server into this node's shard
+    /// Copy every user from the database of Mozilla's storage server into this node's database
     Import(Args),
-    /// Copy every user from this node's shard into the database of Mozilla's storage server
+    /// Copy every user from this node's database into that of Mozilla's storage server
     Export(Args),
 }
 

@@ -20,7 +20,7 @@ use crate::{Settings, output};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Set each node's stored load to the count of its users
+    /// Correct each node's recorded number of users; nothing else is changed
     #[arg(long)]
     fix: bool,
     /// Print JSON
