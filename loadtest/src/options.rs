@@ -10,11 +10,11 @@ use crate::script::Script;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scenario {
-    /// Each request signs a new user in; it ends when --users have
+    /// Each request signs a new user in; it ends once there are --users of them
     FirstLogins,
     /// Known users fetch tokens
     ReturningLogins,
-    /// Reads and increments, four to one
+    /// Reads and increments of the sample game's number, four to one
     Game,
     /// GET /game alone
     Reads,
@@ -28,9 +28,9 @@ pub enum Scenario {
     Drain,
     /// The mix, while a node is added and users are rebalanced onto it
     AddNodes,
-    /// first-logins for sync-1.5
+    /// first-logins for Firefox Sync
     SyncFirstLogins,
-    /// returning-logins for sync-1.5
+    /// returning-logins for Firefox Sync
     SyncReturningLogins,
     /// Reads, writes and deletions of records, and listings of what has changed
     Records,
@@ -40,7 +40,7 @@ pub enum Scenario {
     Sync,
     /// The weighted requests of --file
     File,
-    /// Each path's top rate, as a share of bare hyper's
+    /// The top rate of each kind of request, against an HTTP server that does no work
     Benchmark,
     /// Memory, a million users, overload, moves, large listings, waiting requests and ranks
     Limits,
@@ -75,6 +75,7 @@ pub(crate) enum Limit {
 
 #[derive(Clone, clap::Args)]
 pub struct Args {
+    /// What load to make
     pub(crate) scenario: Scenario,
     /// For `file`: a TOML file of requests, each with a weight and the statuses that it should get
     #[arg(long, value_name = "FILE", required_if_eq("scenario", "file"))]
@@ -90,7 +91,7 @@ pub struct Args {
     /// The `iss` of assertions made with --key
     #[arg(long, requires = "key")]
     pub(crate) issuer: Option<String>,
-    /// Their `aud`
+    /// The `aud` of assertions made with --key
     #[arg(long, requires = "key")]
     pub(crate) audience: Option<String>,
     /// Run the cluster on this MariaDB server, in databases that it creates and drops: mysql://USER:PASSWORD@HOST:PORT
@@ -106,7 +107,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR", default_value = ".")]
     pub(crate) scratch: PathBuf,
 
-    /// Users; each run makes new ones
+    /// How many users take part; each run makes new ones
     #[arg(long, default_value = "500")]
     pub(crate) users: NonZeroUsize,
     /// Requests in flight at once
@@ -127,11 +128,11 @@ pub struct Args {
     /// For `limits`: take only these measurements
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     pub(crate) only: Vec<Limit>,
-    /// The generator's threads
+    /// Threads that send the requests
     #[arg(long, default_value = "1")]
     pub(crate) threads: NonZeroUsize,
 
-    /// Fail if the 99th percentile is above this
+    /// Fail if the 99th percentile of latency is above this many milliseconds
     #[arg(long, value_name = "MS")]
     pub(crate) max_p99: Option<f64>,
     /// Fail if fewer requests a second succeed

@@ -10,17 +10,18 @@ use crate::{Settings, output};
 pub enum Command {
     /// Register an application, and print its secret
     Add {
+        /// A name of your choice
         name: String,
-        /// Its address; return URLs must lie under it
+        /// Its address; after a sign-in, browsers are sent back only to URLs under it
         #[arg(long)]
         url: String,
         /// Where it is told of logouts
         #[arg(long, value_name = "URL")]
         notify_url: Option<String>,
-        /// Let it trade a service token for the user's token of this service: app-1.0
+        /// Let it fetch tokens for its signed-in users, and so reach their data in this service: app-1.0
         #[arg(long, value_name = "SERVICE")]
         may_use: Option<Service>,
-        /// It was written to the plain Login-Box protocol, and sends no loginCode
+        /// For an application that cannot pass loginCode on to /verify (plain Login-Box); less safe
         #[arg(long)]
         without_code: bool,
         /// Print JSON
@@ -33,8 +34,11 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Remove an application, and end its service tokens
-    Remove { name: String },
+    /// Remove an application, and end its users' sign-ins to it
+    Remove {
+        /// Its name, from `eyrie apps list`
+        name: String,
+    },
 }
 
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {

@@ -18,10 +18,10 @@ pub struct Args {
     /// The token server [default: the one in the settings, or http://127.0.0.1:8000]
     #[arg(long, value_name = "URL")]
     server: Option<BaseUrl>,
-    /// An assertion from the user's identity provider
+    /// The user's proof of sign-in from their identity provider, such as an ID token
     #[arg(long, value_name = "JWT", group = "identity")]
     assertion: Option<String>,
-    /// Any name, if the server is `eyrie dev`
+    /// Sign in under any name; only `eyrie dev` allows it
     #[arg(long, value_name = "NAME", group = "identity")]
     dev_user: Option<String>,
     /// The provider's name, for an assertion that is no JWT
@@ -41,7 +41,7 @@ pub struct Args {
     watch: bool,
     /// GET, PUT, POST, PATCH or DELETE
     method: String,
-    /// From the user's api_endpoint on, such as /game
+    /// The route on the user's node, such as /game or /records/notes
     path: String,
     /// JSON, or - to read it from standard input
     body: Option<String>,

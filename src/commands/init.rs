@@ -16,13 +16,13 @@ pub const PHONES_NEED_HTTPS: &str =
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The token server's address, as clients see it [default: http://127.0.0.1:8000]
+    /// The address that clients use, such as https://eyrie.example.com [default: http://127.0.0.1:8000]
     #[arg(long, value_name = "URL")]
     public_url: Option<BaseUrl>,
-    /// Set up Firefox Sync instead: tokens and storage on one port, with Mozilla's accounts
+    /// Set up Firefox Sync, not a server for apps: tokens and storage on one port, with Mozilla's accounts
     #[arg(long)]
     sync: bool,
-    /// Where to listen, such as 0.0.0.0:8000 [default: what fits the public URL]
+    /// With --sync: where to listen, such as 0.0.0.0:8000 [default: 127.0.0.1:8000, or an http URL's port]
     #[arg(long, value_name = "ADDRESS", requires = "sync")]
     listen: Option<SocketAddr>,
 }

@@ -10,17 +10,18 @@ use crate::{Settings, output};
 pub enum Command {
     /// Define a leaderboard; every node knows it within 2 s
     Add {
+        /// Its name, as in the route /leaderboards/NAME
         name: String,
-        /// Whether high or low scores are ahead
+        /// desc puts high scores first, and asc low ones
         #[arg(long, default_value = "desc", value_parser = ["desc", "asc"], ignore_case = true)]
         order: String,
         /// What a player's scores within one period come to
         #[arg(long, default_value = "best", value_parser = ["best", "latest", "sum"], ignore_case = true)]
         keep: String,
-        /// When it starts afresh: five fields in UTC, such as '0 0 * * 1' for each Monday [default: never]
+        /// When it starts afresh: five cron fields in UTC, such as '0 0 * * 1' for Mondays [default: never]
         #[arg(long, value_name = "CRON")]
         reset: Option<String>,
-        /// Let only extensions submit to it
+        /// Refuse scores from clients; only your own code on the nodes (an extension) may submit
         #[arg(long)]
         server_only: bool,
         /// Print JSON
@@ -35,6 +36,7 @@ pub enum Command {
     },
     /// List a leaderboard's first entries, with their uids
     Show {
+        /// The leaderboard's name
         name: String,
         /// The standings at the last reset
         #[arg(long)]
@@ -48,14 +50,19 @@ pub enum Command {
     },
     /// Delete one user's score; `eyrie users block` keeps them off every leaderboard
     RemoveEntry {
+        /// The leaderboard's name
         name: String,
+        /// The user's number, from `eyrie leaderboards show`
         uid: Uid,
         /// From the standings at the last reset
         #[arg(long)]
         previous: bool,
     },
     /// Remove a leaderboard, and delete its scores
-    Remove { name: String },
+    Remove {
+        /// The leaderboard's name
+        name: String,
+    },
 }
 
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {

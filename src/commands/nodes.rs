@@ -12,19 +12,20 @@ use crate::{Settings, output};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Register a node, with all of its capacity available
+    /// Register a node, so that new users are placed on it
     #[command(mut_arg("capacity", |capacity| capacity.required(true)))]
     Add(Change),
-    /// Print the secrets for a node's URL, registered or not, the signing one first
+    /// Print the `secrets` for a node's settings, the current one first; it need not be registered
     Secret {
+        /// The node's public URL
         url: BaseUrl,
-        /// app-1.0 or sync-1.5 [default: app-1.0, unless that is off]
+        /// app-1.0, or sync-1.5 for Firefox [default: app-1.0 if the settings have `master_secrets`]
         #[arg(long)]
         service: Option<Service>,
     },
     /// List the nodes
     List {
-        /// Only this service's
+        /// Only those of this service: app-1.0 or sync-1.5
         #[arg(long)]
         service: Option<Service>,
         /// Print JSON
@@ -34,9 +35,15 @@ pub enum Command {
     /// Change a node's capacity, counts or flags
     Set(Change),
     /// Give one of Eyrie's own nodes a new URL; its users and their data stay
-    Rename { url: BaseUrl, new_url: BaseUrl },
+    Rename {
+        /// The public URL that it is registered with
+        url: BaseUrl,
+        /// The `public_url` that its settings will have
+        new_url: BaseUrl,
+    },
     /// Stop placing users on a node, and move its users to the others
     Drain {
+        /// The node's public URL
         url: BaseUrl,
         /// The node is lost: move its users without their data
         #[arg(long)]
@@ -48,16 +55,20 @@ pub enum Command {
     Rebalance(Bulk),
     /// Remove a node that nobody lives on
     Remove {
+        /// The node's public URL
         url: BaseUrl,
+        /// app-1.0, or sync-1.5 for Firefox [default: app-1.0 if the settings have `master_secrets`]
         #[arg(long)]
         service: Option<Service>,
-        /// It will never return: stop retrying the calls that it has not confirmed
+        /// It will never return: stop trying to tell it who was moved, revoked or deleted
         #[arg(long)]
         forget: bool,
     },
     /// Release a sync-1.5 node's users, who get a new uid and upload their data again
     Unassign {
+        /// The node's public URL
         url: BaseUrl,
+        /// Only sync-1.5 is possible
         #[arg(long, default_value_t = Service::Sync)]
         service: Service,
     },
@@ -67,25 +78,25 @@ pub enum Command {
 pub struct Change {
     /// The node's public URL
     url: BaseUrl,
-    /// app-1.0 or sync-1.5 [default: app-1.0, unless that is off]
+    /// app-1.0, or sync-1.5 for Firefox [default: app-1.0 if the settings have `master_secrets`]
     #[arg(long)]
     service: Option<Service>,
-    /// For sync-1.5: eyrie for one of Eyrie's own nodes, or mozilla [default for a new node: mozilla]
+    /// For sync-1.5, what runs there: eyrie, or mozilla for syncstorage-rs [default for a new node: mozilla]
     #[arg(long)]
     kind: Option<Kind>,
     /// How many users it may hold
     #[arg(long, value_name = "N")]
     capacity: Option<i32>,
-    /// For sync-1.5: how many more it takes before capacity is released again
+    /// For sync-1.5: the places that are open now; the rest of its capacity opens in steps
     #[arg(long, value_name = "N")]
     available: Option<i32>,
-    /// Its stored count of users
+    /// Overwrite its recorded number of users; `eyrie doctor --fix` counts them instead
     #[arg(long, value_name = "N")]
     current_load: Option<i32>,
     /// No user is placed on it or moved to it; those who live there stay
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     downed: Option<bool>,
-    /// No new user is placed on it
+    /// No new user is placed on it, but `eyrie users move` may still move one there
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     backoff: Option<bool>,
     /// Print JSON
@@ -103,7 +114,7 @@ pub struct Bulk {
     concurrency: NonZeroU8,
     #[command(flatten)]
     limit: RateLimit,
-    /// app-1.0 or sync-1.5 [default: the node's, or else app-1.0, unless that is off]
+    /// app-1.0 or sync-1.5 [default: a drained node's own, or app-1.0 if the settings have `master_secrets`]
     #[arg(long)]
     service: Option<Service>,
     /// Print JSON

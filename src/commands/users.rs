@@ -28,7 +28,7 @@ pub enum Command {
     },
     /// Show a user
     Show {
-        /// A uid, or SUBJECT@PROVIDER
+        /// A uid, or a whole account as `eyrie users list` shows it (SUBJECT@PROVIDER)
         #[arg(value_name = "UID")]
         user: String,
         /// Print JSON
@@ -37,9 +37,10 @@ pub enum Command {
     },
     /// Move a user to another node, with their data and their uid
     Move {
+        /// The user's number, from `eyrie users list`
         #[arg(value_parser = uid)]
         uid: Uid,
-        /// The new node
+        /// The new node's public URL
         #[arg(long, value_name = "URL")]
         to: BaseUrl,
         /// Their node is lost: move them without their data
@@ -50,38 +51,44 @@ pub enum Command {
     },
     /// End a user's tokens; they may fetch new ones
     Revoke {
+        /// The user's number, from `eyrie users list`
         #[arg(value_parser = uid)]
         uid: Uid,
     },
     /// End a user's tokens, and refuse new ones
     Block {
+        /// The user's number, from `eyrie users list`
         #[arg(value_parser = uid)]
         uid: Uid,
     },
     /// Let a blocked user back in
     Unblock {
+        /// The user's number, from `eyrie users list`
         #[arg(value_parser = uid)]
         uid: Uid,
     },
     /// Delete a user, and erase their data
     Delete {
+        /// The user's number, from `eyrie users list`
         #[arg(value_parser = uid)]
         uid: Uid,
     },
     /// Count the users
     Count(Count),
-    /// Remove replaced sync-1.5 rows and their storage, or app-1.0 users whose account was deleted
+    /// Erase the data under Sync users' old uids, or app-1.0 users whose provider deleted their account
     Purge(Purge),
     /// Let in a Firefox account that `allow_new_users = false` has turned away; without one, list them
     Admit {
         /// As the list shows it, or its first characters
         account: Option<String>,
     },
-    /// Give a sync-1.5 user a row before their first request, or a new one on a given node
+    /// Register a Sync account before it first syncs, or give it a new, empty uid on a given node
     Allocate {
-        /// UID@DOMAIN
+        /// The account's id and domain, such as 6f1d…@api.accounts.firefox.com; not its email address
         email: String,
+        /// The node's public URL [default: the node that a new user would get]
         node: Option<BaseUrl>,
+        /// Only sync-1.5 is possible
         #[arg(long, default_value_t = Service::Sync)]
         service: Service,
     },
@@ -89,10 +96,10 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Count {
-    /// Only this service's
+    /// Only those of this service: app-1.0 or sync-1.5
     #[arg(long)]
     service: Option<Service>,
-    /// Only those made by then, in Unix milliseconds
+    /// Only those created by then, in Unix milliseconds
     #[arg(short, long, value_name = "MS")]
     timestamp: Option<i64>,
     /// Append the JSON line to this file
@@ -105,13 +112,13 @@ pub struct Count {
 
 #[derive(clap::Args)]
 pub struct Purge {
-    /// app-1.0 or sync-1.5 [default: app-1.0, unless that is off]
+    /// app-1.0, or sync-1.5 for Firefox [default: app-1.0 if the settings have `master_secrets`]
     #[arg(long)]
     service: Option<Service>,
-    /// Seconds for which a replaced row is kept
+    /// Spare what was replaced or deleted within this many seconds
     #[arg(long, value_name = "SECONDS", default_value_t = PurgeOptions::default().grace_period)]
     grace_period: u32,
-    /// Stop after this many rows; 0 for no limit
+    /// Stop after this many uids; 0 for no limit
     #[arg(long, value_name = "N", default_value_t = 0)]
     max_records: usize,
     /// Only uids above this
@@ -123,13 +130,13 @@ pub struct Purge {
     /// Count, and change nothing
     #[arg(long, alias = "dryrun")]
     dry_run: bool,
-    /// Purge rows on downed nodes too
+    /// Purge on nodes that are marked --downed too
     #[arg(long)]
     force: bool,
-    /// Send a downed node's DELETEs here instead
+    /// With --force: send a downed node's DELETE requests to this node instead
     #[arg(long, alias = "override_node", value_name = "URL", requires = "force")]
     override_node: Option<BaseUrl>,
-    /// Seconds for each DELETE
+    /// Seconds to wait for a node to answer each DELETE request
     #[arg(long, value_name = "SECONDS", default_value_t = PurgeOptions::default().request_timeout)]
     request_timeout: u32,
     /// Taken for the sake of Mozilla's script; a purge is always one pass
