@@ -1,7 +1,7 @@
 // Keeps a part of the page up to date. Each part is polled by itself, so that a slow node or database holds up
 // nothing else.
 import { call, events } from "./api.js";
-import { fill, find, messageOf } from "./ui.js";
+import { explain, fill, find, messageOf } from "./ui.js";
 
 const POLL_MS = 5000;
 const TIMEOUT_MS = 30000;
@@ -64,7 +64,7 @@ export function feed({ path, show, report, pause = () => POLL_MS, hiddenPause, t
  * @type {(selector: string) => (error: unknown) => void}
  */
 export const reportIn = (selector) => (error) =>
-  fill(document, { [selector]: error ? `This list is not updating. ${messageOf(error)}` : "" });
+  explain(document, { [selector]: error ? `This list is not updating. ${messageOf(error)}` : "" });
 
 /**
  * A feed of a list that comes a page at a time.

@@ -1,7 +1,7 @@
 // The leaderboards, the entries of one of them, and removing an entry.
 import { ApiError, SYNC, call } from "./api.js";
 import { feed, pagedFeed, reportIn } from "./feed.js";
-import { ask, date, element, fill, find, notify, number, reveal, showRows } from "./ui.js";
+import { ask, date, element, explain, fill, find, notify, number, reveal, showRows } from "./ui.js";
 import { jumpTo } from "./users.js";
 
 /**
@@ -62,7 +62,7 @@ function clear() {
 function reportBoards(error) {
   const lacksCommons = error instanceof ApiError && error.status === "no-commons";
   if (lacksCommons) clear();
-  fill(section, { "#no-commons": lacksCommons ? error.message : "" });
+  explain(section, { "#no-commons": lacksCommons ? error.message : "" });
   reportIn("#boards-failure")(lacksCommons ? null : error);
 }
 

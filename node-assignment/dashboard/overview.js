@@ -1,7 +1,7 @@
 // Draws what the page polls for: totals, nodes and activity.
 import { SYNC } from "./api.js";
 import { addNode, changeCapacity, drain, forgetCalls, rebalance, removeNode, togglePlacing } from "./nodes.js";
-import { bytes, duration, fill, find, host, number, percent, plural, reveal, showRows } from "./ui.js";
+import { bytes, duration, explain, fill, find, host, number, percent, plural, reveal, showRows } from "./ui.js";
 import { cancelMove } from "./users.js";
 
 /**
@@ -103,8 +103,8 @@ function showNode(row, node) {
     ".count": `${number(users)} of ${plural(capacity, "user")}`,
     ".share": percent(users, capacity),
     ".placing": downed || backoff ? "Resume placing" : "Stop placing",
-    ".problem": node.problem ?? "",
   });
+  explain(row, { ".problem": node.problem ?? "" });
   reveal(row, { ".downed": downed, ".backoff": backoff, ".full": users >= capacity, ".drain": kind === "eyrie" });
   find(".health", row).className = `health state ${tone}`;
   find("meter", row, HTMLMeterElement).value = capacity > 0 ? users / capacity : Math.sign(users);
@@ -185,8 +185,9 @@ function showActivity(list, activities) {
   showRows(list, "#activity-row", activities, (activity) => activity.key, (row, activity) => {
     const { what, badge = "", tone = "", detail = "", when = "", problem } = activity;
     const { copied = "", left = "", progress, forget, cancel } = activity;
-    fill(row, { ".what": what, ".badge": badge, ".detail": detail, ".when": when, ".problem": problem ?? "" });
+    fill(row, { ".what": what, ".badge": badge, ".detail": detail, ".when": when });
     fill(row, { ".copied": copied, ".left": left });
+    explain(row, { ".problem": problem ?? "" });
     reveal(row, { progress: Boolean(progress), ".forget": Boolean(forget), ".call-off": Boolean(cancel) });
     find(".badge", row).className = `badge ${tone}`;
     find(".forget", row).onclick = forget ?? null;

@@ -1,7 +1,7 @@
 // The Sync requests that were refused lately, and letting in an account that was turned away.
 import { call } from "./api.js";
 import { feed, reportIn } from "./feed.js";
-import { ask, date, element, fill, find, notify, plural, reveal, showRows } from "./ui.js";
+import { ask, date, element, explain, fill, find, notify, plural, reveal, showRows } from "./ui.js";
 
 /** @import { Refusal } from "./api.js" */
 
@@ -32,10 +32,10 @@ function showRefusal(row, refusal) {
     ".client": client,
     ".code": `${code}`,
     ".account": account ?? "",
-    ".cause": cause,
     ".request": request,
     ".when": count > 1 ? `${plural(count, "time")}, last ${date(at)}` : date(at),
   });
+  explain(row, { ".cause": cause });
   reveal(row, { ".waiting": account !== null });
   find(".waiting", row).ariaLabel = account;
   find(".admit", row).onclick = account ? () => admit(account, refusal) : null;

@@ -48,6 +48,25 @@ export function fill(root, texts) {
 }
 
 /**
+ * The server's messages put commands and settings between backticks.
+ * @param {string} message
+ */
+const withCode = (message) =>
+  message.split(/`([^`]+)`/).map((part, index) => (index % 2 === 1 ? element("code", {}, part) : part));
+
+/**
+ * Like `fill`, for the server's messages.
+ * @param {ParentNode} root
+ * @param {Record<string, string>} messages
+ */
+export function explain(root, messages) {
+  for (const [selector, message] of Object.entries(messages)) {
+    const [target, shown] = [find(selector, root), element("p", {}, ...withCode(message).filter(Boolean))];
+    if (target.textContent !== shown.textContent) target.replaceChildren(...shown.childNodes);
+  }
+}
+
+/**
  * @param {ParentNode} root
  * @param {Record<string, boolean>} visible By selector.
  */
@@ -87,7 +106,7 @@ export const messageOf = (error) => (error instanceof Error ? error.message : St
  */
 export function notify(text, tone = "good") {
   const dismiss = element("button", { className: "quiet", onclick: () => notice.remove() }, "Dismiss");
-  const notice = element("div", { className: `card ${tone}` }, element("p", {}, text), dismiss);
+  const notice = element("div", { className: `card ${tone}` }, element("p", {}, ...withCode(text)), dismiss);
   find("#notice").replaceChildren(notice);
   if (tone === "good") setTimeout(() => notice.remove(), NOTICE_MS);
 }
@@ -117,7 +136,7 @@ export function ask({ title, content, verb, dismissal = "Cancel", danger = false
     /** @param {boolean} allowed */
     allow: (allowed) => void (confirm.disabled = !allowed),
     /** @param {string} text */
-    fail: (text) => fill(dialog, { ".failure": text }),
+    fail: (text) => explain(dialog, { ".failure": text }),
   };
   fill(dialog, { h2: title, ".cancel": dismissal });
   controls.offer(verb, danger);
