@@ -27,8 +27,9 @@ export const userList = {
 
 /** @param {UserInfo[]} users */
 function showPage(users) {
-  showRows("#user-list", "#listed-user-row", users.slice(0, PAGE_SIZE), (user) => user.uid, showUser);
-  reveal(document, { "#no-users": users.length === 0 });
+  const shown = users.slice(0, PAGE_SIZE);
+  showRows("#user-list", "#listed-user-row", shown, (user) => user.uid, showUser);
+  reveal(document, { "#no-users": users.length === 0, "#stored-title": shown.some((user) => user.service === SYNC) });
 }
 
 /** @type {(row: HTMLElement, user: UserInfo) => void} */

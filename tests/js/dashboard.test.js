@@ -250,3 +250,11 @@ test("hostile text stays text", async (t) => {
   await staysText(dialog);
   assert.deepEqual(faults, []);
 });
+
+test("the list of users has no Stored column, since only Sync users have a size", async (t) => {
+  const cluster = await dev(t, { nodes: 1 });
+  await signIn(cluster, "alice");
+  const { page } = await open(t, cluster);
+  await shows(page.locator("#user-list"), "alice@dev");
+  assert.ok(await page.getByText("Stored", { exact: true }).isHidden());
+});
