@@ -26,6 +26,7 @@ import {
 const MOVE_PATIENCE_MS = 1500;
 /** Each holds one of the six connections that a browser opens to a server, and the page needs the others. */
 const MAX_AWAITED_MOVES = 3;
+const LOOK_UP_HINT = "Give a uid, or a whole account as in the list below. That is seldom an email address.";
 
 /** @type {Set<{uid: number, request: AbortController}>} */
 const awaitedMoves = new Set();
@@ -45,7 +46,7 @@ export async function lookUp(text) {
   try {
     const search = `users?${new URLSearchParams({ q: text })}`;
     if (text) [users, nodes] = await Promise.all([call("GET", search), call("GET", "nodes")]);
-    if (text && users.length === 0) result = `No user matches “${text}”.`;
+    if (text && users.length === 0) result = `No user matches “${text}”. ${LOOK_UP_HINT}`;
   } catch (error) {
     [result, tone] = [messageOf(error), "callout bad"];
   }

@@ -198,3 +198,9 @@ test("commands and settings in the server's messages show as code", async (t) =>
   ]);
   assert.deepEqual(faults, []);
 });
+
+test("a look-up by email address says what to give instead", async (t) => {
+  const { page } = await open(t, await syncServer(t));
+  await lookUp(page, "alice@example.com");
+  await shows(page.locator("#look-up-result"), "Give a uid, or a whole account");
+});
