@@ -27,6 +27,11 @@ const MOVE_PATIENCE_MS = 1500;
 /** Each holds one of the six connections that a browser opens to a server, and the page needs the others. */
 const MAX_AWAITED_MOVES = 3;
 const LOOK_UP_HINT = "Give a uid, or a whole account as in the list below. That is seldom an email address.";
+/** @type {Record<string, string>} */
+const FACT_HINTS = {
+  Generation: "Their provider may raise it when the password changes.",
+  Epoch: "Raising it ends their tokens, as revoking does.",
+};
 
 /** @type {Set<{uid: number, request: AbortController}>} */
 const awaitedMoves = new Set();
@@ -86,6 +91,12 @@ export function nameOf({ service, email }) {
   }
 }
 
+/** @type {(name: string, value: string) => HTMLElement[]} */
+function fact(name, value) {
+  const hint = name in FACT_HINTS ? [element("dd", { className: "hint muted" }, FACT_HINTS[name])] : [];
+  return [element("dt", {}, name), element("dd", {}, value), ...hint];
+}
+
 /** @type {(row: HTMLElement, user: UserInfo, nodes: NodeInfo[]) => void} */
 function showUser(row, user, nodes) {
   const revocable = isOnOwnNode(user, nodes);
@@ -105,7 +116,7 @@ function showUser(row, user, nodes) {
     Device: user.device,
     "Data left on": user.data_left_on.join(", "),
     "Calls waiting": user.pending_calls > 0 ? number(user.pending_calls) : null,
-  }).flatMap(([name, value]) => (value ? [element("dt", {}, name), element("dd", {}, value)] : []));
+  }).flatMap(([name, value]) => (value ? fact(name, value) : []));
   find(".facts", row).replaceChildren(...facts);
   fill(row, { ".name": nameOf(user), ".block": user.blocked ? "Unblock" : "Block" });
   reveal(row, { ".blocked": user.blocked, ".move": movable, ".revoke": revocable });

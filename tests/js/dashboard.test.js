@@ -215,6 +215,8 @@ test("an operator looks a user up, and moves, revokes, blocks and deletes them",
 
   await act("Revoke tokens", "Revoke");
   assert.equal(await user.locator("dt:text-is('Epoch') + dd").textContent(), "1");
+  await shows(user.locator("dt:text-is('Epoch') + dd + dd"), "ends their tokens");
+  await shows(user.locator("dt:text-is('Generation') + dd + dd"), "password");
 
   await act("Block");
   assert.equal((await requestToken(cluster, "alice")).status, 403);
