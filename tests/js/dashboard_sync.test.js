@@ -204,3 +204,13 @@ test("a look-up by email address says what to give instead", async (t) => {
   await lookUp(page, "alice@example.com");
   await shows(page.locator("#look-up-result"), "Give a uid, or a whole account");
 });
+
+test("a dialog brings up a phone's keyboard only for a field that must be filled in", async (t) => {
+  const { page, dialog } = await open(t, await syncServer(t));
+  for (const [name, fields] of Object.entries({ Drain: 0, Rebalance: 0, Capacity: 1, "Add node": 1 })) {
+    await button(page, name).click();
+    assert.equal(await dialog.locator(":focus").count(), 1, name);
+    assert.equal(await dialog.locator("input:focus").count(), fields, name);
+    await confirm(dialog, "Cancel");
+  }
+});
