@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
-import { dev, eventually } from "./support.js";
+import { browser, dev, eventually } from "./support.js";
 import { syncServer } from "./sync.js";
 
 const listed = (page, text) => page.locator("#user-list > li", { hasText: text });
@@ -213,4 +213,16 @@ test("a dialog brings up a phone's keyboard only for a field that must be filled
     assert.equal(await dialog.locator("input:focus").count(), fields, name);
     await confirm(dialog, "Cancel");
   }
+});
+
+test("on a touch screen, a listed user is large enough for a finger", async (t) => {
+  const server = await syncServer(t);
+  await server.signIn("alice");
+  const page = await (await browser(t)).newPage({ viewport: { width: 360, height: 740 }, hasTouch: true });
+  await page.goto(`${server.dashboard}/#token=${server.adminToken}`);
+  const name = listed(page, "alice@").getByRole("button");
+  const { height } = await name.boundingBox();
+  assert.ok(height >= 36, `${height} px`);
+  await name.tap({ position: { x: 10, y: height - 2 } });
+  await shows(page.locator("#users"), "alice@");
 });
