@@ -88,8 +88,10 @@ test("the notes example", async (t) => {
 });
 
 test("the tutorial's commands build the example", async (t) => {
-  const blocks = [...(await readFile("docs/tutorial.md", "utf8")).matchAll(/^```sh\n(.*?)^```/gms)];
-  const [setUp, start, ...steps] = blocks.map(([, commands]) => commands);
+  const blocks = [...(await readFile("docs/tutorial.md", "utf8")).matchAll(/^```(sh|console)\n(.*?)^```/gms)];
+  // A console block has output too, which tests/python/test_manual.py compares.
+  const commandsOf = ([, language, text]) => (language === "sh" ? text : text.match(/(?<=^\$ ).*\n/gm).join(""));
+  const [setUp, start, ...steps] = blocks.map(commandsOf);
   const root = await scratch(t);
   const [repository, site] = [join(root, "eyrie"), join(root, "my-notes")];
   await mkdir(repository);
