@@ -144,7 +144,7 @@ async fn follow(cluster: &Cluster, uid: i64, schedule: Vec<Action>) {
             }
         }
     }
-    let listed = i64::from(model.state() != "gone");
+    let listed = model.state() != "gone";
     let stored =
         cluster.nodes[0].shard.column("number", &format!("games WHERE uid = {uid} AND listed = {listed}"));
     assert_eq!(
