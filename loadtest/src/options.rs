@@ -38,6 +38,18 @@ pub enum Scenario {
     Leaderboards,
     /// What Firefox asks of a Sync node
     Sync,
+    /// Sync's `info/collections` alone, for users with 10 collections
+    SyncInfo,
+    /// Sync's PUT of one record of 500 bytes alone
+    SyncPuts,
+    /// Sync's POST of 100 new such records alone
+    SyncPosts,
+    /// Sync's GET of 1,000 such records alone; each user first uploads them
+    SyncGets,
+    /// GET of one record alone
+    RecordReads,
+    /// PUT of one record of 500 bytes alone
+    RecordWrites,
     /// The weighted requests of --file
     File,
     /// The top rate of each kind of request, against an HTTP server that does no work
@@ -154,7 +166,7 @@ impl Args {
     pub(crate) fn service(&self) -> Service {
         match &self.script {
             Some(script) => script.service,
-            None if self.scenario == Scenario::Sync => Service::Sync,
+            None if self.scenario.uses_sync_storage() => Service::Sync,
             None => Service::App,
         }
     }

@@ -19,6 +19,7 @@ async fn each_scenario_runs_clean_on_a_cluster_of_its_own() {
         .unwrap_or_default();
     for (scenarios, checked) in [
         ("first-logins returning-logins sync-first-logins sync-returning-logins reads preferences", 0),
+        ("sync-info sync-puts sync-posts sync-gets record-reads record-writes", 0),
         ("game increments mix drain add-nodes records leaderboards sync", 12),
     ] {
         for scenario in scenarios.split(' ') {

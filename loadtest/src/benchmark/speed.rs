@@ -14,21 +14,37 @@ use crate::identity::{Issuer, Strength, Target};
 use crate::options::Scenario;
 use crate::report::table;
 use crate::run::{NOT_SENT, run};
+use crate::scenario::{RECORDS_IN_A_GET, RECORDS_IN_A_POST};
 use crate::{Args, Outcome};
 
 const MAX_P99_MS: f64 = 10.0;
 /// New users for each second of a first-login run. Their assertions are signed beforehand.
-const NEW_USERS_A_SECOND: usize = 2500;
+const NEW_USERS_A_SECOND: usize = 5000;
 
 /// A path, its scenario, and its target on SQLite and on a database server.
-const PATHS: [(&str, Scenario, [Option<f64>; 2]); 6] = [
-    ("signed read", Scenario::Reads, [Some(0.35), Some(0.11)]),
-    ("signed durable increment", Scenario::Increments, [Some(0.18), Some(0.05)]),
-    ("returning login, app-1.0", Scenario::ReturningLogins, [Some(0.20), Some(0.09)]),
-    ("returning login, sync-1.5", Scenario::SyncReturningLogins, [None, Some(0.09)]),
-    ("first login, app-1.0", Scenario::FirstLogins, [None, Some(0.025)]),
-    ("first login, sync-1.5", Scenario::SyncFirstLogins, [None, Some(0.025)]),
+const PATHS: [(&str, Scenario, [f64; 2]); 12] = [
+    ("Sync info/collections", Scenario::SyncInfo, [0.33, 0.13]),
+    ("Sync PUT of one record", Scenario::SyncPuts, [0.15, 0.06]),
+    ("Sync POST of 100, in records", Scenario::SyncPosts, [1.0, 0.4]),
+    ("Sync GET of 1,000, in records", Scenario::SyncGets, [8.0, 3.0]),
+    ("read one record", Scenario::RecordReads, [0.35, 0.12]),
+    ("write one record", Scenario::RecordWrites, [0.15, 0.06]),
+    ("signed read of /game", Scenario::Reads, [0.48, 0.16]),
+    ("durable increment", Scenario::Increments, [0.27, 0.11]),
+    ("returning login, app-1.0", Scenario::ReturningLogins, [0.25, 0.17]),
+    ("returning login, sync-1.5", Scenario::SyncReturningLogins, [0.25, 0.17]),
+    ("first login, app-1.0", Scenario::FirstLogins, [0.10, 0.07]),
+    ("first login, sync-1.5", Scenario::SyncFirstLogins, [0.10, 0.07]),
 ];
+
+/// The rate of a path that carries many records counts those, and its p99 is not judged.
+fn records_in_a_request(scenario: Scenario) -> Option<usize> {
+    match scenario {
+        Scenario::SyncPosts => Some(RECORDS_IN_A_POST),
+        Scenario::SyncGets => Some(RECORDS_IN_A_GET),
+        _ => None,
+    }
+}
 
 /// What one round measures of one path.
 struct Round {
@@ -43,20 +59,21 @@ pub(crate) async fn speed(args: &Args) -> anyhow::Result<Outcome> {
         vec![["path", "store", "a second", "floor", "share", "target", "p99 at half"].map(String::from)];
     let mut failures = Vec::new();
     for (store, server) in stores {
-        let cluster = Cluster::start(args, server.as_ref(), 1).await?;
         for (path, scenario, targets) in PATHS {
-            let Some(target) = targets[usize::from(server.is_some())] else { continue };
+            let (target, args) = (targets[usize::from(server.is_some())], &running(args, scenario));
+            // A cluster for each path, so that none pays for what an earlier one has stored.
+            let cluster = Cluster::start_for(args.service(), args, server.as_ref(), 1).await?;
             eprintln!("Measuring: {path}, {store}");
             let mut rounds = Vec::new();
             for _ in 0..args.rounds {
-                rounds.push(measure(running(args, scenario), &cluster, &floor).await?);
+                rounds.push(measure(args.clone(), &cluster, &floor).await?);
             }
             let median_of = |figure: fn(&Round) -> f64| median(rounds.iter().map(figure));
             let (share, p99) = (median_of(|round| round.rate / round.floor), median_of(|round| round.p99_ms));
             if share < target {
                 failures.push(format!("{path} on {store} reaches {share:.3} of the floor, not {target}"));
             }
-            if p99 > MAX_P99_MS {
+            if p99 > MAX_P99_MS && records_in_a_request(scenario).is_none() {
                 failures.push(format!("{path} on {store} has a p99 of {p99:.1} ms at half its rate"));
             }
             rows.push([
@@ -80,12 +97,19 @@ async fn measure(mut args: Args, cluster: &Cluster, floor: &Floor) -> anyhow::Re
     if args.scenario.uses_users_up() {
         args.users = NonZeroUsize::new(NEW_USERS_A_SECOND * args.duration as usize).unwrap_or(args.users);
     }
+    if records_in_a_request(args.scenario).is_some() {
+        args.users = args.users.min(args.connections);
+    }
     let rate = sound(run(&args, &server, None).await?)?.rate;
     // Falling behind shows in the latency.
     (args.rate, args.max_errors) = (NonZeroU32::new(rate as u32 / 2), u64::MAX);
     let half = sound(run(&args, &server, None).await?)?;
     ensure!(half.errors.keys().all(|cause| cause == NOT_SENT), "requests failed: {:?}", half.errors);
-    Ok(Round { floor, rate, p99_ms: half.p99_ms })
+    Ok(Round {
+        floor,
+        rate: rate * records_in_a_request(args.scenario).unwrap_or(1) as f64,
+        p99_ms: half.p99_ms,
+    })
 }
 
 struct Floor {

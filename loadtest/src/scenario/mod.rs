@@ -3,11 +3,13 @@
 mod firefox;
 mod leaderboards;
 mod records;
+mod single_paths;
 
 use std::sync::LazyLock;
 use std::time::Instant;
 
 pub(crate) use leaderboards::BOARD;
+pub(crate) use single_paths::{RECORDS_IN_A_GET, RECORDS_IN_A_POST};
 
 use crate::connection::Connections;
 use crate::options::Scenario;
@@ -17,7 +19,11 @@ static SET: LazyLock<String> = LazyLock::new(|| format!(r#"{{"text":"{}"}}"#, "x
 
 impl Scenario {
     pub(crate) fn is_for_sync(self) -> bool {
-        matches!(self, Self::SyncFirstLogins | Self::SyncReturningLogins | Self::Sync)
+        matches!(self, Self::SyncFirstLogins | Self::SyncReturningLogins) || self.uses_sync_storage()
+    }
+
+    pub(crate) fn uses_sync_storage(self) -> bool {
+        matches!(self, Self::Sync | Self::SyncInfo | Self::SyncPuts | Self::SyncPosts | Self::SyncGets)
     }
 
     /// Each user acts once, and is unknown to the server before.
@@ -61,6 +67,10 @@ impl Scenario {
             Self::Reads | Self::Increments => user.increment(connections, rand::random()).await,
             Self::Preferences | Self::Mix | Self::Drain | Self::AddNodes => save_set(user, connections).await,
             Self::Sync => firefox::prepare(user, connections).await,
+            Self::SyncInfo => single_paths::fill_collections(user, connections).await,
+            Self::SyncGets => single_paths::fill_history(user, connections).await,
+            Self::SyncPuts | Self::SyncPosts => single_paths::put_sync_record(user, connections).await,
+            Self::RecordReads | Self::RecordWrites => single_paths::write_record(user, connections).await,
             Self::Leaderboards => {
                 leaderboards::submit(user, connections, rand::random()).await.map_err(|cause| {
                     match cause.starts_with("404") {
@@ -79,6 +89,12 @@ impl Scenario {
             (Self::Records, _) => return records::act(user, connections).await,
             (Self::Leaderboards, _) => return leaderboards::act(user, connections).await,
             (Self::Sync, _) => return firefox::act(user, connections).await,
+            (Self::SyncInfo, _) => "/info/collections",
+            (Self::SyncPuts, _) => return single_paths::put_sync_record(user, connections).await,
+            (Self::SyncPosts, _) => return single_paths::post_sync_records(user, connections).await,
+            (Self::SyncGets, _) => return single_paths::get_sync_records(user, connections).await,
+            (Self::RecordReads, _) => single_paths::RECORD,
+            (Self::RecordWrites, _) => return single_paths::write_record(user, connections).await,
             (Self::Reads, _) | (Self::Game, 0..80) => "/game",
             (Self::Increments | Self::Game, _) => return user.increment(connections, rand::random()).await,
             (Self::Preferences, 0..80) => "/preferences/load",
