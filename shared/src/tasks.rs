@@ -1,6 +1,8 @@
 use std::fmt::Display;
+use std::sync::LazyLock;
 use std::time::Duration;
 
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -25,8 +27,8 @@ impl Tasks {
         });
     }
 
-    /// Runs `step` on `state` now and then after each `pause`, until the stop. Its failures are logged as
-    /// outages of `what`.
+    /// Runs `step` on `state` now and then again within each `pause`, until the stop. Its failures are
+    /// logged as outages of `what`.
     pub fn repeat<State: Clone + Send + 'static, Step, E>(
         &self,
         what: impl Into<String>,
@@ -41,7 +43,7 @@ impl Tasks {
         self.background(async move {
             loop {
                 outage.observe(&step(state.clone()).await);
-                tokio::time::sleep(pause).await;
+                tokio::time::sleep_until(tick_before(Instant::now() + pause, pause)).await;
             }
         });
     }
@@ -59,6 +61,14 @@ impl Tasks {
             tracing::warn!(connections = self.tracker.len(), "stopping with requests unfinished");
         }
     }
+}
+
+/// Moves `time` back to a tick that jobs share, so that an idle process wakes once for all of them. Ticks
+/// are a second apart, or `pause` if that is shorter.
+fn tick_before(time: Instant, pause: Duration) -> Instant {
+    static FIRST_TICK: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let spacing = pause.clamp(Duration::from_nanos(1), Duration::from_secs(1));
+    time - Duration::from_nanos(((time - *FIRST_TICK).as_nanos() % spacing.as_nanos()) as u64)
 }
 
 /// Logs the start and the end of a run of failures, rather than each one.
@@ -98,4 +108,19 @@ pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
 #[cfg(not(unix))]
 pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
     Ok(async { drop(tokio::signal::ctrl_c().await) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn jobs_that_end_at_different_times_wake_together_and_none_late() {
+        let [second, minute] = [1, 60].map(Duration::from_secs);
+        let tick = tick_before(Instant::now() + minute, second);
+        for (millis, pause) in [(0, second), (3, minute), (999, second)] {
+            assert_eq!(tick_before(tick + Duration::from_millis(millis), pause), tick);
+        }
+        assert_eq!(tick_before(tick + second * 6 / 10, second / 4), tick + second / 2);
+    }
 }

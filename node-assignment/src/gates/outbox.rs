@@ -19,6 +19,8 @@ use crate::nodes::client::until_dropped;
 
 /// A node that returns must hear of a revocation within 2 s.
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
+/// Whoever queues a call also sends it, so the poll finds only those that have failed.
+const POLL_PAUSE: Duration = Duration::from_secs(1);
 const BATCH: i64 = 64;
 
 /// The calls that wait for one node.
@@ -161,7 +163,7 @@ impl Gates {
     pub(crate) fn start_retrying(&self, tasks: &Tasks) {
         let busy: Arc<Mutex<HashSet<String>>> = Arc::default();
         let state = (self.clone(), tasks.clone(), busy);
-        tasks.repeat("reading the outbox", RETRY_PAUSE, &state, |(gates, tasks, busy)| async move {
+        tasks.repeat("reading the outbox", POLL_PAUSE, &state, |(gates, tasks, busy)| async move {
             let urls = gates
                 .store
                 .read(|conn| Ok(outbox::table.select(outbox::url).distinct().load::<String>(conn)?));

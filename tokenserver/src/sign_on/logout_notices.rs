@@ -18,7 +18,7 @@ const BATCH: i64 = 200;
 
 pub(super) fn start(server: &Arc<TokenServer>, tasks: &Tasks) {
     let state = (Arc::clone(server), tasks.clone());
-    tasks.repeat("logout notices", Duration::from_millis(300), &state, |(server, tasks)| async move {
+    tasks.repeat("logout notices", Duration::from_secs(1), &state, |(server, tasks)| async move {
         send_notices(&server, &tasks).await
     });
 }
