@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
+use super::dialect::Checkpointer;
 use super::{Access, Connection, DatabaseUrl, DbError, Query, StoreError};
 use crate::lock;
 
@@ -22,6 +23,8 @@ const QUEUE_LENGTH: usize = 2048;
 pub(super) struct Pool {
     pub url: DatabaseUrl,
     pub timeout: Duration,
+    /// For a SQLite file.
+    pub checkpointer: Option<Arc<Checkpointer>>,
     size: usize,
     idle: Mutex<Vec<Connection>>,
     slots: Semaphore,
@@ -33,6 +36,7 @@ impl Pool {
     pub fn new(url: DatabaseUrl, size: usize, timeout: Duration) -> Self {
         let threads = Arc::new(Semaphore::new(size + SPARE_THREADS));
         Self {
+            checkpointer: url.file().map(Checkpointer::new),
             url,
             timeout,
             size,

@@ -91,6 +91,9 @@ impl Lane {
             let outcome = batch.commit(&self.pool.url);
             batch.jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
             conn = batch.conn.filter(|_| outcome.is_ok());
+            if let Some((checkpointer, conn)) = self.pool.checkpointer.as_ref().zip(conn.as_mut()) {
+                checkpointer.after_commit(conn);
+            }
             if conn.is_none() || Instant::now() > turn_ends {
                 break;
             }

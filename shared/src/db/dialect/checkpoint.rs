@@ -4,7 +4,6 @@
 use std::time::{Duration, Instant};
 
 use diesel::RunQueryDsl;
-use diesel::connection::SimpleConnection;
 
 use super::audit::Variable;
 use crate::db::{Connection, Database, DbError, Dialect};
@@ -20,8 +19,9 @@ impl Database {
     pub async fn checkpoint(&self) {
         match self.url().dialect() {
             Dialect::Sqlite => {
-                // If this fails, SQLite still does it by itself.
-                let _ = self.pool.run_on_thread(copy_log_out).await;
+                let Some(checkpointer) = self.pool.checkpointer.clone() else { return };
+                // If this fails, the writer sees to it later.
+                let _ = self.pool.run_on_thread(move |conn| checkpointer.catch_up(conn)).await;
             }
             // Its log grows as needed, and its checkpoints are spread out.
             Dialect::Postgres => {}
@@ -33,11 +33,6 @@ impl Database {
             }
         }
     }
-}
-
-/// SQLite syncs the file only after a pass during which nobody wrote. The later passes are short enough for that.
-fn copy_log_out(conn: &mut Connection) -> Result<(), DbError> {
-    Ok(conn.batch_execute(&"PRAGMA wal_checkpoint(PASSIVE);".repeat(3))?)
 }
 
 /// Always false on MySQL, which lacks these two figures.

@@ -12,6 +12,7 @@ mod mysql;
 mod native;
 mod postgres;
 mod sqlite;
+mod sqlite_log;
 mod syntax;
 mod transactions;
 
@@ -21,6 +22,7 @@ pub(super) use connection::Access;
 pub use connection::Connection;
 pub use location::DatabaseUrl;
 pub use native::LoadNatively;
+pub(super) use sqlite_log::Checkpointer;
 
 /// A kind of database. Match on it without a wildcard, so that the compiler finds each place that a new kind affects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

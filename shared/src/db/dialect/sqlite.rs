@@ -9,15 +9,15 @@ use diesel::{Connection as _, SqliteConnection};
 
 use super::connection::{Access, OpenError};
 
-/// `synchronous = FULL` (and `fullfsync` on macOS) makes a commit survive a power cut. A longer
-/// log between checkpoints means fewer syncs, and a page that is written often is copied once.
+/// `synchronous = FULL` (and `fullfsync` on macOS) makes a commit survive a power cut.
 const SETUP: &str = "PRAGMA busy_timeout = 4000; PRAGMA journal_mode = WAL; \
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864; \
     PRAGMA wal_autocheckpoint = 4000;";
 
 pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, OpenError> {
     create_private_file(path)?;
-    let mut conn = SqliteConnection::establish(path.to_str().ok_or("the path is not UTF-8")?)?;
+    let mut conn = SqliteConnection::establish(path.to_str().ok_or("the path is not UTF-8")?)
+        .map_err(|error| format!("{error}{}", ownership(path).unwrap_or_default()))?;
     // The switch to WAL ignores the busy timeout when several processes make it at once.
     let mut tries_left = 100;
     while let Err(error) = conn.batch_execute(SETUP) {
@@ -27,10 +27,26 @@ pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, Open
         }
         std::thread::sleep(Duration::from_millis(20));
     }
-    if access == Access::Reading {
-        conn.batch_execute("PRAGMA query_only = ON")?;
+    match access {
+        Access::Any => {}
+        Access::Reading => conn.batch_execute("PRAGMA query_only = ON")?,
+        // The writer's `Checkpointer` sees to that.
+        Access::Writing => conn.batch_execute("PRAGMA wal_autocheckpoint = 0")?,
     }
     Ok(conn)
+}
+
+/// The usual reason why a file cannot be opened is that a command was run as root, and created it.
+fn ownership(path: &Path) -> Option<String> {
+    #[cfg(unix)]
+    return path.metadata().ok().map(|file| {
+        let owner = std::os::unix::fs::MetadataExt::uid(&file);
+        format!(
+            "; it belongs to the user with id {owner}, so run Eyrie as that user, or change the file's owner"
+        )
+    });
+    #[cfg(not(unix))]
+    None
 }
 
 /// SQLite would create the file readable by everyone.
