@@ -17,8 +17,6 @@ use crate::error::refusal;
 pub(super) struct Checked {
     pub user: User,
     pub body: Bytes,
-    /// That of a write, which must be stored with it.
-    pub unsaved_nonce: Option<Entry>,
 }
 
 impl Verifier {
@@ -70,9 +68,12 @@ impl Verifier {
         }
         self.rate.check(&claims.uid)?;
         Ok(Checked {
-            user: User::new(claims, Some(&header)),
+            user: User::new(
+                claims,
+                Some(&header),
+                entry.filter(|_| is_write).map(|entry| nonces.unsaved(entry)),
+            ),
             body,
-            unsaved_nonce: entry.filter(|_| is_write),
         })
     }
 

@@ -71,13 +71,11 @@ impl HawkLayer {
         if let Some(nonces) =
             self.verifier.token_nonces.as_ref().filter(|_| self.callers != Callers::Directory)
         {
-            let Checked { user, body, unsaved_nonce } =
-                self.verifier.check_as_firefox(nonces, &parts, &uri, body).await?;
-            // The nonce is queued first. If it fails, the write has most likely failed too, and says so.
-            let save = nonces.save(user.id(), unsaved_nonce.as_slice());
-            return Ok(futures_util::future::join(save, self.call_as(user, with_body(parts, body), inner))
-                .await
-                .1);
+            let Checked { user, body } = self.verifier.check_as_firefox(nonces, &parts, &uri, body).await?;
+            let outcome = self.call_as(user.clone(), with_body(parts, body), inner).await;
+            // It is left over if the request wrote nothing. Should this fail, the reply still tells what happened.
+            let _ = nonces.save(user.id(), user.unsaved_nonce().into_iter().collect()).await;
+            return Ok(outcome);
         }
         let Some(authorization) = parts.headers.get(header::AUTHORIZATION).cloned() else {
             if self.callers == Callers::UsersWithNineCards && parts.headers.contains_key(SESSION_HEADER) {

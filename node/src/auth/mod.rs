@@ -15,6 +15,7 @@ use eyrie_shared::{BaseUrl, Secret, Service};
 pub(crate) use layer::{Callers, StreamHash};
 pub use layer::{HawkLayer, HawkService};
 pub use redis_nonces::check_redis;
+pub(crate) use token_nonces::UnsavedNonce;
 pub use user::User;
 pub(crate) use verifier::Verifier;
 

@@ -41,7 +41,7 @@ impl Verifier {
             return Err(invalid("the session token is for another device"));
         }
         self.check_claims(&claims, &resource)?;
-        let user = User::new(claims, None);
+        let user = User::new(claims, None, None);
         self.rate.check(&user.id()).map(|()| user)
     }
 }

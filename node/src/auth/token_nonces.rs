@@ -1,7 +1,7 @@
 //! Remembers each request for as long as its token lives.
 //!
 //! Firefox signs with any clock, so no timestamp ever becomes too old, and a restart cannot be covered
-//! by refusing earlier ones. So the nonces are stored in the shard too: a write's in the same commit as
+//! by refusing earlier ones. So the nonces are stored in the shard too: a write's in the same transaction as
 //! the write, and a read's within a second.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use diesel::prelude::*;
 use eyrie_migrations::shard::nonces;
-use eyrie_shared::db::{Connection, Database, DbError, ExecuteCached};
-use eyrie_shared::{Clock, Tasks, Uid, lock};
+use eyrie_shared::db::{Connection, Database, DbError, Sql};
+use eyrie_shared::{Clock, Tasks, Uid, lock, random_id};
 use sha2::{Digest, Sha256};
 
 use super::nonces::{MAX_NONCES, NonceError};
@@ -25,11 +25,18 @@ const LEAST_ROW_LIFETIME_SECONDS: i64 = 3600;
 const PAGE: i64 = 1000;
 
 /// One request.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Entry {
     /// When its token expires, in Unix seconds.
     expires: i64,
     fingerprint: i64,
+}
+
+/// The nonce of a request that may write. The transaction of that write stores it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct UnsavedNonce {
+    entry: Entry,
+    forget_at: i64,
 }
 
 pub(super) struct TokenNonces {
@@ -61,6 +68,17 @@ impl Entry {
     }
 }
 
+impl UnsavedNonce {
+    /// They share one row.
+    pub fn save_all(conn: &mut Connection, all: &[Self]) -> QueryResult<()> {
+        let Some(forget_at) = all.iter().map(|nonce| nonce.forget_at).max() else { return Ok(()) };
+        let numbers = all.iter().flat_map(|Self { entry, .. }| [entry.expires, entry.fingerprint]);
+        let bytes: Vec<u8> = numbers.flat_map(i64::to_be_bytes).collect();
+        let insert = Sql::new("INSERT INTO eyrie_nonces (forget_at, id, entries) VALUES (?, ?, ?)");
+        insert.bind(forget_at).bind(random_id()).bind(Some(&bytes[..])).execute(conn).map(drop)
+    }
+}
+
 impl TokenNonces {
     /// Loads what earlier processes have stored.
     pub async fn start(shard: &Database, clock: &Clock, tasks: &Tasks) -> Result<Arc<Self>, DbError> {
@@ -82,7 +100,7 @@ impl TokenNonces {
         Ok(nonces)
     }
 
-    /// The caller must [`save`](Self::save) the entry of a write itself.
+    /// The caller must see that the entry of a write is stored.
     pub fn claim(&self, uid: Uid, entry: Entry, is_write: bool) -> Result<(), NonceError> {
         let seen = &mut *lock(&self.seen);
         let own = seen.by_user.get(&uid).copied().unwrap_or(0);
@@ -100,28 +118,25 @@ impl TokenNonces {
         Ok(())
     }
 
-    /// Queued under the user's uid just before their write, it shares that write's commit or precedes it.
-    pub async fn save(&self, uid: Uid, entries: &[Entry]) -> Result<(), DbError> {
-        let Some(id) = entries.first().map(|first| first.fingerprint) else { return Ok(()) };
-        let forget_at = entries
-            .iter()
-            .map(|entry| entry.expires)
-            .fold(self.clock.seconds() + LEAST_ROW_LIFETIME_SECONDS, i64::max);
-        let bytes: Vec<u8> = entries
-            .iter()
-            .flat_map(|entry| [entry.expires, entry.fingerprint])
-            .flat_map(i64::to_be_bytes)
-            .collect();
-        let insert = move |conn: &mut Connection| {
-            let row = (nonces::forget_at.eq(forget_at), nonces::id.eq(id), nonces::entries.eq(&bytes));
-            Ok(diesel::insert_into(nonces::table).values(row).execute_cached(conn).map(drop)?)
-        };
-        self.shard.write_repeatable(uid.get(), insert).await
+    /// For the entry of a write.
+    pub fn unsaved(&self, entry: Entry) -> UnsavedNonce {
+        UnsavedNonce {
+            entry,
+            forget_at: entry.expires.max(self.clock.seconds() + LEAST_ROW_LIFETIME_SECONDS),
+        }
+    }
+
+    /// Stores nonces in a write of their own.
+    pub async fn save(&self, uid: Uid, unsaved: Vec<UnsavedNonce>) -> Result<(), DbError> {
+        if unsaved.is_empty() {
+            return Ok(());
+        }
+        self.shard.write_repeatable(uid.get(), move |conn| Ok(UnsavedNonce::save_all(conn, &unsaved)?)).await
     }
 
     async fn save_reads(&self) -> Result<(), DbError> {
-        let unsaved = std::mem::take(&mut lock(&self.seen).unsaved);
-        self.save(Uid::default(), &unsaved).await
+        let entries = std::mem::take(&mut lock(&self.seen).unsaved);
+        self.save(Uid::default(), entries.into_iter().map(|entry| self.unsaved(entry)).collect()).await
     }
 
     async fn sweep(&self) -> Result<(), DbError> {

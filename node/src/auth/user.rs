@@ -1,5 +1,5 @@
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
@@ -8,9 +8,10 @@ use eyrie_shared::db::Database;
 use eyrie_shared::hawk::Header;
 use eyrie_shared::http::{Deferred, Limits};
 use eyrie_shared::token::Claims;
-use eyrie_shared::{ShortDigest, Uid};
+use eyrie_shared::{ShortDigest, Uid, lock};
 use futures_util::FutureExt;
 
+use super::UnsavedNonce;
 use crate::error::Error;
 use crate::gate::{self, GateClaims};
 
@@ -23,6 +24,8 @@ struct Caller {
     claims: GateClaims,
     /// Whether the gate has admitted this request yet.
     admitted: AtomicBool,
+    /// Only on a Sync node, and until a write has stored it.
+    unsaved_nonce: Mutex<Option<UnsavedNonce>>,
     device: Option<String>,
     ext: Option<String>,
     app: Option<String>,
@@ -68,17 +71,38 @@ impl User {
         Deferred::placeholder(reply.map(IntoResponse::into_response))
     }
 
-    pub(super) fn new(Claims { uid, epoch, issued_at, device, .. }: Claims, hawk: Option<&Header>) -> Self {
+    pub(super) fn new(
+        Claims { uid, epoch, issued_at, device, .. }: Claims,
+        hawk: Option<&Header>,
+        unsaved_nonce: Option<UnsavedNonce>,
+    ) -> Self {
         let digest = device.as_ref().map(|name| ShortDigest::of(name.as_bytes()));
         let [ext, app, dlg] = hawk
             .map_or([&None; 3], |header| [&header.ext, &header.app, &header.dlg])
             .map(|value| value.as_deref().map(str::to_owned));
         let claims = GateClaims { uid, epoch, issued_at, device: digest };
-        Self(Arc::new(Caller { claims, admitted: AtomicBool::new(false), device, ext, app, dlg }))
+        Self(Arc::new(Caller {
+            claims,
+            admitted: AtomicBool::new(false),
+            unsaved_nonce: unsaved_nonce.into(),
+            device,
+            ext,
+            app,
+            dlg,
+        }))
     }
 
     pub(crate) fn claims(&self) -> GateClaims {
         self.0.claims
+    }
+
+    pub(crate) fn unsaved_nonce(&self) -> Option<UnsavedNonce> {
+        *lock(&self.0.unsaved_nonce)
+    }
+
+    /// Call it when a write that stored [`User::unsaved_nonce`] has been committed.
+    pub(crate) fn note_saved_nonce(&self) {
+        *lock(&self.0.unsaved_nonce) = None;
     }
 
     pub(crate) async fn check_gate(&self, shard: &Database, limits: &Limits) -> Result<(), Error> {

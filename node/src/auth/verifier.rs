@@ -148,7 +148,7 @@ impl Verifier {
             let (claims, key) = self.open_token(&header.id)?;
             let signed = self.check_mac(header, [key], method, uri)?;
             self.check_claims(&claims, &signed.resource)?;
-            let user = User::new(claims, Some(&signed.header));
+            let user = User::new(claims, Some(&signed.header), None);
             (signed, Some(user))
         };
         let now = self.clock.seconds();

@@ -1,4 +1,4 @@
-//! Writes of many users that share their statements.
+//! Writes, or reads, of many users that share their statements.
 
 use std::collections::HashSet;
 use std::time::Instant;
@@ -6,48 +6,84 @@ use std::time::Instant;
 use eyrie_shared::Uid;
 use eyrie_shared::db::{Batcher, Connection, Database, DbError, StoreError};
 
-use crate::auth::User;
+use crate::auth::{UnsavedNonce, User};
 use crate::error::Error;
 use crate::gate::{self, GateClaims};
 
 /// One batch can run its statements while another waits for the disk.
 const LANES: i64 = 2;
 
-/// A faster way for one very frequent write, made by [`Setup::batch`](crate::Setup::batch).
-pub struct Batch<In, Out>(Option<Batcher<Request<In>, Option<Out>>>);
+/// Sharing takes a few more round trips, so reads run by themselves until this many are under way.
+const READS_BEFORE_SHARING: usize = 3;
+
+/// A faster way for one very frequent write or read, made by [`Setup::batch`](crate::Setup::batch) or
+/// [`Setup::batch_reads`](crate::Setup::batch_reads).
+pub struct Batch<In, Out> {
+    batcher: Option<Batcher<Request<In>, Option<Out>>>,
+    shard: Database,
+    purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    Reading,
+    Writing,
+}
 
 pub(super) type Apply<In, Out> = fn(&mut Connection, &[(Uid, &In)]) -> Result<Vec<Option<Out>>, Error>;
 
 struct Request<In> {
     claims: GateClaims,
+    nonce: Option<UnsavedNonce>,
     input: In,
     /// After this the caller has been told 503, and may have saved something newer.
     deadline: Instant,
 }
 
 impl<In: Send + 'static, Out: Send + 'static> Batch<In, Out> {
-    pub(super) fn start(shard: &Database, apply: Apply<In, Out>) -> Self {
-        Self(Batcher::start(shard, LANES, move |shard, lane, requests: Vec<Request<In>>| async move {
-            let count = requests.len();
-            let outcome = shard.write(lane, move |conn| run(conn, &requests, apply)).await;
-            outcome
-                .or_else(|error| error.as_db().cloned().map_or_else(|| Ok::<_, DbError>(nothing(count)), Err))
-        }))
+    pub(super) fn start(shard: &Database, purpose: Purpose, apply: Apply<In, Out>) -> Self {
+        let lanes = if purpose == Purpose::Writing { LANES } else { 1 };
+        let batcher =
+            Batcher::start(shard, lanes, move |shard, lane, requests: Vec<Request<In>>| async move {
+                let count = requests.len();
+                let work = move |conn: &mut Connection| run(conn, purpose, &requests, apply);
+                let outcome = match purpose {
+                    Purpose::Reading => shard.snapshot(work).await,
+                    Purpose::Writing => shard.write(lane, work).await,
+                };
+                outcome.or_else(|error| {
+                    error.as_db().cloned().map_or_else(|| Ok::<_, DbError>(nothing(count)), Err)
+                })
+            });
+        Self { batcher, shard: shard.clone(), purpose }
     }
 
-    /// Returns once the write is durable. `None` means that nothing was written: make the write with
-    /// [`Context::write`](crate::Context::write), which also gives the gate's reason if it refuses.
+    /// Gives the output, once any write is durable. `None` means that nothing was done: go on with
+    /// [`Context::write`](crate::Context::write) or a read, which also give the gate's reason if it refuses.
     ///
     /// On SQLite, which has no round trips to save, it is always `None`.
     pub async fn submit(&self, user: &User, input: In) -> Result<Option<Out>, Error> {
-        let Some(batcher) = &self.0 else { return Ok(None) };
-        let request = Request { claims: user.claims(), input, deadline: batcher.deadline() };
-        batcher.submit(request).await?.map(|output| user.note_admission(Ok(output))).transpose()
+        let Some(batcher) = self.batcher.as_ref().filter(|_| self.pays_off()) else { return Ok(None) };
+        let nonce = user.unsaved_nonce().filter(|_| self.purpose == Purpose::Writing);
+        let request = Request { claims: user.claims(), nonce, input, deadline: batcher.deadline() };
+        let Some(output) = batcher.submit(request).await? else { return Ok(None) };
+        if nonce.is_some() {
+            user.note_saved_nonce();
+        }
+        user.note_admission(Ok(Some(output)))
+    }
+
+    /// On SQLite there is a batcher only for tests, which want it used.
+    fn pays_off(&self) -> bool {
+        self.purpose == Purpose::Writing
+            || self.shard.url().dialect().is_embedded()
+            || self.shard.pool_load().0 >= READS_BEFORE_SHARING
     }
 }
 
 fn run<In, Out>(
     conn: &mut Connection,
+    purpose: Purpose,
     requests: &[Request<In>],
     apply: Apply<In, Out>,
 ) -> Result<Vec<Option<Out>>, Error> {
@@ -56,7 +92,10 @@ fn run<In, Out>(
     let firsts: Vec<usize> =
         (0..requests.len()).filter(|&index| seen.insert(requests[index].claims.uid)).collect();
     let claims: Vec<GateClaims> = firsts.iter().map(|&index| requests[index].claims).collect();
-    let admitted = firsts.into_iter().zip(gate::enter_all(conn, &claims)?);
+    let admitted = firsts.into_iter().zip(match purpose {
+        Purpose::Reading => gate::check_all(conn, &claims)?,
+        Purpose::Writing => gate::enter_all(conn, &claims)?,
+    });
     // Read after the gates are locked, since that may have taken long.
     let now = Instant::now();
     let taken: Vec<usize> = admitted
@@ -74,6 +113,8 @@ fn run<In, Out>(
         }
         taken.into_iter().zip(applied).for_each(|(index, output)| outputs[index] = output);
     }
+    let done = requests.iter().zip(&outputs).filter(|(_, output)| output.is_some());
+    UnsavedNonce::save_all(conn, &done.filter_map(|(request, _)| request.nonce).collect::<Vec<_>>())?;
     Ok(outputs)
 }
 
@@ -102,10 +143,11 @@ mod tests {
         conn.batch_execute(&format!("INSERT INTO gates VALUES (1, 0, 0, 0, 0, 0, 0, 0); {sql}")).unwrap();
         let request = |&(uid, seconds): &(i64, u64)| Request {
             claims: GateClaims { uid: Uid::new(uid), epoch: 0, issued_at: 1, device: None },
+            nonce: None,
             input: (),
             deadline: Instant::now() + Duration::from_secs(seconds),
         };
-        run(&mut conn, &users.iter().map(request).collect::<Vec<_>>(), |_, inputs| {
+        run(&mut conn, Purpose::Writing, &users.iter().map(request).collect::<Vec<_>>(), |_, inputs| {
             Ok(vec![Some(()); inputs.len()])
         })
     }

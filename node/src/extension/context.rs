@@ -9,7 +9,7 @@ use eyrie_shared::http::{self, Limits};
 use eyrie_shared::{Clock, Tasks, Uid, lock};
 use serde::Deserialize;
 
-use crate::auth::User;
+use crate::auth::{UnsavedNonce, User};
 use crate::error::Error;
 use crate::gate::{self, Select, removals};
 use crate::stores::Stores;
@@ -58,6 +58,21 @@ impl Context {
             run(shard, Box::new(move |conn| lock(&work)(conn)))
         };
         user.pass_gate(shard, &self.0.limits, attempt).await
+    }
+
+    async fn write_through_gate<'a, T, Run: Future<Output = Result<T, Error>>>(
+        &'a self,
+        user: &User,
+        change: impl Fn(&mut Connection) -> Result<T, Error> + Send + 'static,
+        run: impl Fn(&'a Database, Work<T>) -> Run,
+    ) -> Result<T, Error> {
+        let (claims, nonce) = (user.claims(), user.unsaved_nonce());
+        let write = move |conn: &mut Connection| {
+            gate::enter(conn, claims)?;
+            UnsavedNonce::save_all(conn, nonce.as_slice())?;
+            change(conn)
+        };
+        self.pass_gate(user, write, run).await.inspect(|_| user.note_saved_nonce())
     }
 
     /// Checks the user's gate, and nothing else. Call it before you act for them outside the shard.
@@ -113,9 +128,7 @@ impl Context {
         user: &User,
         change: impl Fn(&mut Connection) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let claims = user.claims();
-        let write = move |conn: &mut Connection| gate::enter(conn, claims).and_then(|()| change(conn));
-        self.pass_gate(user, write, |shard, write| shard.write(claims.uid.get(), write)).await
+        self.write_through_gate(user, change, |shard, write| shard.write(user.uid(), write)).await
     }
 
     /// Like [`Context::read`], for queries that may outlast `[database] timeout`. It opens a connection of
@@ -137,9 +150,7 @@ impl Context {
         user: &User,
         change: impl Fn(&mut Connection) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let claims = user.claims();
-        let write = move |conn: &mut Connection| gate::enter(conn, claims).and_then(|()| change(conn));
-        self.pass_gate(user, write, |shard, write| shard.long_write(write)).await
+        self.write_through_gate(user, change, |shard, write| shard.long_write(write)).await
     }
 
     /// Like [`Context::write`], and in the same transaction ends the tokens that the user's `device` has.

@@ -13,6 +13,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::batch::Purpose;
 use super::{Background, Batch, Context};
 use crate::error::Error;
 use crate::stores::Stores;
@@ -95,8 +96,9 @@ impl Setup {
         self.added.documents.push(serde_json::to_value(document));
     }
 
-    /// Runs `job` until the node stops, with `pause` between two runs. The log names it as `what`
-    /// when it starts to fail, and when it works again.
+    /// Runs `job` until the node stops, with `pause` between two runs. A pause may be cut short by up to a
+    /// second, so that jobs wake the node together. The log names the job as `what` when it starts to fail, and
+    /// when it works again.
     ///
     /// Before it serves, the node waits up to a second for the first run. Each replica runs its own.
     pub fn repeat<Run>(
@@ -126,7 +128,17 @@ impl Setup {
         &mut self,
         apply: fn(&mut Connection, &[(Uid, &In)]) -> Result<Vec<Option<Out>>, Error>,
     ) -> Batch<In, Out> {
-        Batch::start(&self.context.stores().shard, apply)
+        Batch::start(&self.context.stores().shard, Purpose::Writing, apply)
+    }
+
+    /// Like [`Setup::batch`], for one kind of read. `apply` sees the shard at one moment, and cannot write.
+    /// Reads share statements only while the node is busy.
+    #[expect(clippy::type_complexity, reason = "an alias would be one more name in the public interface")]
+    pub fn batch_reads<In: Send + 'static, Out: Send + 'static>(
+        &mut self,
+        apply: fn(&mut Connection, &[(Uid, &In)]) -> Result<Vec<Option<Out>>, Error>,
+    ) -> Batch<In, Out> {
+        Batch::start(&self.context.stores().shard, Purpose::Reading, apply)
     }
 
     /// Chooses how the user's rows look in their export. `export` gives an object, whose members are

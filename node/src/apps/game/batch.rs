@@ -1,7 +1,4 @@
-//! Many players' increments in three statements, after the one that locks their gates.
-//!
-//! This takes only the usual case: a number that exists, and a key that is new. For any other it
-//! changes nothing, and [`store::increment`](super::store::increment) decides.
+//! Many players' reads in one statement, and their increments in three.
 
 use std::collections::HashMap;
 
@@ -14,13 +11,18 @@ use super::schema::{games, idempotency_keys};
 use super::store::{AnswerRow, Game, Increment, MAX_NUMBER};
 use crate::{Connection, Error, Uid};
 
+pub(super) fn read_all(conn: &mut Connection, batch: &[(Uid, &())]) -> Result<Vec<Option<i64>>, Error> {
+    let numbers = numbers(conn, batch)?;
+    Ok(batch.iter().map(|(uid, ())| Some(numbers.get(uid).copied().unwrap_or(0))).collect())
+}
+
+/// This takes only the usual case: a number that exists, and a key that is new. For any other it
+/// changes nothing, and [`store::increment`](super::store::increment) decides.
 pub(super) fn increment_all(
     conn: &mut Connection,
     batch: &[(Uid, &Increment)],
 ) -> Result<Vec<Option<Game>>, Error> {
-    let players = games::table.filter(games::uid.eq_any(batch.iter().map(|(uid, _)| *uid)));
-    let players = Cached::for_list(batch.len(), players.select((games::uid, games::number)));
-    let numbers: HashMap<Uid, i64> = on_backend!(conn, players.load(conn))?.into_iter().collect();
+    let numbers = numbers(conn, batch)?;
 
     let (mut raised, mut answers, mut games) = (Vec::new(), Vec::new(), Vec::new());
     for &(uid, Increment { digest, highest, now, key_limit }) in batch {
@@ -49,4 +51,10 @@ pub(super) fn increment_all(
         on_backend!(conn, Cached::for_list(raised.len(), raise).execute(conn))?;
     }
     Ok(games)
+}
+
+fn numbers<In>(conn: &mut Connection, batch: &[(Uid, In)]) -> QueryResult<HashMap<Uid, i64>> {
+    let players = games::table.filter(games::uid.eq_any(batch.iter().map(|(uid, _)| *uid)));
+    let players = Cached::for_list(batch.len(), players.select((games::uid, games::number)));
+    Ok(on_backend!(conn, players.load(conn))?.into_iter().collect())
 }

@@ -26,7 +26,10 @@ pub(super) fn routes() -> [UtoipaMethodRouter<Arc<App>>; 4] {
 /// Read the player's number, and the highest.
 #[utoipa::path(get, path = "/game", responses((status = 200, description = "A new player has 0.", body = Game)))]
 async fn read_game(State(app): State<Arc<App>>, user: User) -> Result<Json<Game>, Error> {
-    let number = store::read_number(&app.node, &user).await?;
+    let number = match app.reads.submit(&user, ()).await? {
+        Some(number) => number,
+        None => store::read_number(&app.node, &user).await?,
+    };
     Ok(Json(Game::new(number, app.board.highest())))
 }
 

@@ -31,6 +31,7 @@ pub(crate) struct Game {
 struct App {
     node: Context,
     board: Arc<Board>,
+    reads: Batch<(), i64>,
     increments: Batch<Increment, store::Game>,
     key_limit: KeyLimit,
 }
@@ -54,6 +55,7 @@ impl Extension for Game {
         let app = App {
             node: setup.context(),
             board: Arc::clone(&board),
+            reads: setup.batch_reads(batch::read_all),
             increments: setup.batch(batch::increment_all),
             key_limit: KeyLimit(self.quotas.idempotency_keys.get().into()),
         };
