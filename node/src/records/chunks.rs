@@ -1,8 +1,10 @@
 //! Splitting work on records into steps of bounded size.
 
 /// The most that one statement carries, apart from one record that is larger by itself.
-const ROWS: usize = 100;
+pub(super) const ROWS: usize = 100;
 const BYTES: usize = 1 << 20;
+/// Each length is another prepared statement.
+pub(super) const KEYS_IN_A_UNION: usize = 16;
 
 /// How many of the records with these sizes go into the next statement. At least one, if there is one.
 pub(crate) fn chunk_length(sizes: impl IntoIterator<Item = usize>) -> usize {

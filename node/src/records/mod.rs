@@ -7,6 +7,7 @@
 mod chunks;
 mod keys;
 mod listing;
+mod many_users;
 mod schema;
 mod store;
 mod sweep;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 pub(crate) use chunks::{chunk_length, chunks};
 pub(crate) use listing::{Cursor, Listing, Order, Position, Record};
+pub(crate) use many_users::{Put, put_each};
 pub(crate) use store::{Bucket, Store};
 pub(crate) use whole::WholeRecord;
 pub(crate) use writes::{Change, Moment};

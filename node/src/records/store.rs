@@ -1,8 +1,10 @@
 //! A user's buckets, with their versions, counts and sizes.
 
+use std::collections::HashMap;
+
 use diesel::prelude::*;
 use diesel::sql_types::BigInt;
-use eyrie_shared::db::{ExecuteCached, Sql};
+use eyrie_shared::db::{Cached, ExecuteCached, Sql};
 use eyrie_shared::on_backend;
 
 use super::schema::{buckets, dropped_buckets, records, stores};
@@ -39,20 +41,39 @@ pub(crate) struct Bucket {
 /// The query for a [`Store`], whose type is too long to write.
 macro_rules! rows_of {
     ($uid:expr) => {
-        stores::table
-            .left_join(buckets::table.on(buckets::uid.eq(stores::uid)))
-            .filter(stores::uid.eq($uid))
-            .select((
-                (stores::last_bucket, stores::version_floor, stores::drop_version),
-                (buckets::bucket, buckets::name, buckets::version, buckets::records, buckets::bytes)
-                    .nullable(),
-            ))
+        stores_with_buckets!().filter(stores::uid.eq($uid)).select(columns!())
+    };
+}
+
+macro_rules! stores_with_buckets {
+    () => {
+        stores::table.left_join(buckets::table.on(buckets::uid.eq(stores::uid)))
+    };
+}
+
+macro_rules! columns {
+    () => {
+        (
+            (stores::last_bucket, stores::version_floor, stores::drop_version),
+            (buckets::bucket, buckets::name, buckets::version, buckets::records, buckets::bytes).nullable(),
+        )
     };
 }
 
 impl Store {
     pub fn load(conn: &mut Connection, uid: Uid) -> QueryResult<Self> {
         on_backend!(conn, rows_of!(uid).load(conn)).map(|rows| Self::from_rows(uid, rows))
+    }
+
+    /// The stores of different users, in their order and in one statement.
+    pub fn load_each(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Self>> {
+        let theirs =
+            stores_with_buckets!().filter(stores::uid.eq_any(uids)).select((stores::uid, columns!()));
+        let mut rows = HashMap::<Uid, Vec<_>>::new();
+        for (uid, row) in on_backend!(conn, Cached::for_list(uids.len(), theirs).load(conn))? {
+            rows.entry(uid).or_default().push(row);
+        }
+        Ok(uids.iter().map(|uid| Self::from_rows(*uid, rows.remove(uid).unwrap_or_default())).collect())
     }
 
     /// Reads the store and the gate in one statement.

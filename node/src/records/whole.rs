@@ -5,9 +5,9 @@ use diesel::sql_types::{BigInt, Binary, Nullable, Text};
 use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
-use super::writes::{Stored, insert};
+use super::writes::{Row, Stored, save};
 use super::{RECORDS_TABLE, Store, chunk_length, chunks};
-use crate::{Changes, Connection};
+use crate::{Changes, Connection, Uid};
 
 #[derive(Clone, Debug, Queryable)]
 pub(crate) struct WholeRecord {
@@ -20,9 +20,10 @@ pub(crate) struct WholeRecord {
 }
 
 impl WholeRecord {
-    fn parts(&self) -> (&str, Stored, &[u8]) {
+    fn row(&self, uid: Uid, bucket: i64) -> Row<'_> {
         let Self { version, sort_index, expires_at, .. } = *self;
-        (&self.id, Stored { version, sort_index, expires_at, size: self.payload.len() as i64 }, &self.payload)
+        let stored = Stored { version, sort_index, expires_at, size: self.payload.len() as i64 };
+        Row { uid, bucket, id: &self.id, stored, payload: &self.payload }
     }
 }
 
@@ -37,7 +38,7 @@ impl Store {
     ) -> QueryResult<()> {
         let (uid, number) = (self.uid, self.open_bucket(conn, bucket)?);
         for chunk in chunks(records, |record| record.payload.len()) {
-            insert(conn, uid, number, &chunk.iter().map(WholeRecord::parts).collect::<Vec<_>>())?;
+            save(conn, &chunk.iter().map(|record| record.row(uid, number)).collect::<Vec<_>>())?;
         }
         Changes::of(conn, uid)?.note(
             conn,

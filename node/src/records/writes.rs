@@ -7,6 +7,7 @@ use diesel::sql_types::{BigInt, Nullable, Text};
 use eyrie_shared::db::{Sql, SqlValue};
 use eyrie_shared::on_backend;
 
+use super::chunks::{KEYS_IN_A_UNION, ROWS};
 use super::{RECORDS_TABLE, Store, chunks};
 use crate::{Changes, Connection, Uid};
 
@@ -38,6 +39,15 @@ pub(super) struct Stored {
     pub size: i64,
 }
 
+/// A record with all that is stored of it.
+pub(super) struct Row<'a> {
+    pub uid: Uid,
+    pub bucket: i64,
+    pub id: &'a str,
+    pub stored: Stored,
+    pub payload: &'a [u8],
+}
+
 impl Change {
     /// The lifetime of a record that is no longer to expire.
     pub const FOREVER: i64 = i64::MAX;
@@ -48,16 +58,6 @@ impl Change {
 }
 
 impl Stored {
-    fn values(self, payload: Option<&[u8]>) -> [SqlValue<'_>; 5] {
-        [
-            self.version.into(),
-            self.sort_index.into(),
-            self.expires_at.into(),
-            self.size.into(),
-            payload.into(),
-        ]
-    }
-
     pub fn is_live(&self, now: i64) -> bool {
         self.expires_at.is_none_or(|expiry| expiry > now)
     }
@@ -102,30 +102,29 @@ impl Store {
         let (uid, number) = (self.uid, self.open_bucket(conn, bucket)?);
         let (mut records, mut bytes) = (0, 0);
         for chunk in chunks(changes, Change::size) {
-            let (stored, mut new_rows) =
+            let (stored, mut rows) =
                 (find(conn, uid, number, chunk.iter().map(|change| &*change.id))?, Vec::new());
             for change in chunk {
                 let old = stored.get(&change.id);
                 let live = old.filter(|old| old.is_live(at.now));
                 let new = merged(live, change, at);
-                let payload = change.payload.as_deref().or(live.is_none().then_some(&[]));
                 (records, bytes) =
                     (records + i64::from(old.is_none()), bytes + new.size - old.map_or(0, |old| old.size));
-                if old.is_none() {
-                    new_rows.push((&*change.id, new, payload.unwrap_or_default()));
+                if let Some(payload) = change.payload.as_deref().or(live.is_none().then_some(&[])) {
+                    rows.push(Row { uid, bucket: number, id: &change.id, stored: new, payload });
                     continue;
                 }
-                let update = "UPDATE eyrie_records SET version = ?, sort_index = ?, expires_at = ?, size = ?, \
-                    payload = COALESCE(?, payload) WHERE uid = ? AND bucket = ? AND id = ?";
-                new.values(payload)
-                    .into_iter()
-                    .fold(Sql::new(update), Sql::bind)
+                let update = "UPDATE eyrie_records SET version = ?, sort_index = ?, expires_at = ? WHERE uid = ? AND bucket = ? AND id = ?";
+                Sql::new(update)
+                    .bind(new.version)
+                    .bind(new.sort_index)
+                    .bind(new.expires_at)
                     .bind(uid)
                     .bind(number)
                     .bind(&*change.id)
                     .execute(conn)?;
             }
-            insert(conn, uid, number, &new_rows)?;
+            save(conn, &rows)?;
         }
         Changes::of(conn, uid)?.note(
             conn,
@@ -152,7 +151,7 @@ impl Store {
     }
 }
 
-fn merged(live: Option<&Stored>, change: &Change, at: Moment) -> Stored {
+pub(super) fn merged(live: Option<&Stored>, change: &Change, at: Moment) -> Stored {
     let is_visible = change.payload.is_some() || change.sort_index.is_some();
     Stored {
         version: live.filter(|_| !is_visible).map_or(at.version, |live| live.version),
@@ -166,22 +165,40 @@ fn merged(live: Option<&Stored>, change: &Change, at: Moment) -> Stored {
     }
 }
 
-/// Inserts records by their ids, and leaves their bucket's totals to the caller.
-pub(super) fn insert(
-    conn: &mut Connection,
-    uid: Uid,
-    bucket: i64,
-    records: &[(&str, Stored, &[u8])],
-) -> QueryResult<()> {
-    if records.is_empty() {
+/// Inserts or replaces records, and leaves their buckets' totals to the caller.
+pub(super) fn save(conn: &mut Connection, rows: &[Row]) -> QueryResult<()> {
+    if rows.is_empty() {
         return Ok(());
     }
-    let rows = records.iter().map(|&(id, stored, payload)| {
-        [uid.into(), bucket.into(), id.into()].into_iter().chain(stored.values(Some(payload)))
+    let values = rows.iter().map(|&Row { uid, bucket, id, stored, payload }| -> [SqlValue; 8] {
+        let Stored { version, sort_index, expires_at, size } = stored;
+        [
+            uid.into(),
+            bucket.into(),
+            id.into(),
+            version.into(),
+            sort_index.into(),
+            expires_at.into(),
+            size.into(),
+            Some(payload).into(),
+        ]
     });
     let insert =
         "INSERT INTO eyrie_records (uid, bucket, id, version, sort_index, expires_at, size, payload) VALUES ";
-    Sql::new(insert).push_rows(rows).execute(conn).map(drop)
+    let or_replace = conn
+        .dialect()
+        .or_replace("uid, bucket, id", &["version", "sort_index", "expires_at", "size", "payload"]);
+    Sql::new(insert)
+        .push_rows(values)
+        .push(&or_replace)
+        .frequent(is_frequent(rows.len()))
+        .execute(conn)
+        .map(drop)
+}
+
+/// A full chunk, or one record from each of the users whose writes came together.
+fn is_frequent(length: usize) -> bool {
+    length == ROWS || length <= KEYS_IN_A_UNION
 }
 
 /// Expired records too.
@@ -215,13 +232,13 @@ fn with_keys<'a>(
     bucket: i64,
     ids: impl IntoIterator<Item = &'a str>,
 ) -> Option<Sql<'a>> {
-    let mut ids = ids.into_iter().peekable();
-    ids.peek()?;
-    Some(
+    let ids: Vec<&str> = ids.into_iter().collect();
+    (!ids.is_empty()).then(|| {
         Sql::new(start)
             .push(" WHERE uid = ? AND bucket = ? AND id IN ")
             .bind(uid)
             .bind(bucket)
-            .push_list(ids),
-    )
+            .frequent(is_frequent(ids.len()))
+            .push_list(ids)
+    })
 }

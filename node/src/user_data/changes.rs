@@ -26,6 +26,13 @@ impl Changes {
         Ok(Self { uid, is_copying: copy.is_some_and(|copy| copy.role == Role::Sending) })
     }
 
+    /// Like [`Changes::of`] for each of `uids`, in one statement.
+    pub fn of_each(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Self>> {
+        let copies = super::copies::find_many(conn, uids)?;
+        let is_copying = |uid| copies.iter().any(|copy| copy.uid == uid && copy.role == Role::Sending);
+        Ok(uids.iter().map(|&uid| Self { uid, is_copying: is_copying(uid) }).collect())
+    }
+
     /// Whether [`Changes::note`] does anything. If not, there is no need to find out keys for it.
     pub fn are_noted(&self) -> bool {
         self.is_copying

@@ -21,6 +21,7 @@ const MAX_VALUES_OF_CACHED_STATEMENT: usize = 64;
 pub struct Sql<'a> {
     text: String,
     values: Vec<SqlValue<'a>>,
+    is_frequent: bool,
 }
 
 /// A value to bind. A null has a type too, so that it does not make another statement.
@@ -38,7 +39,7 @@ pub struct Rows<'a, Columns>(&'a Sql<'a>, PhantomData<Columns>);
 
 impl<'a> Sql<'a> {
     pub fn new(text: impl Into<String>) -> Self {
-        Self { text: text.into(), values: Vec::new() }
+        Self { text: text.into(), ..Self::default() }
     }
 
     pub fn push(mut self, text: &str) -> Self {
@@ -68,6 +69,11 @@ impl<'a> Sql<'a> {
     ) -> Self {
         let rows = rows.into_iter().enumerate();
         rows.fold(self, |sql, (index, row)| sql.push(if index == 0 { "" } else { ", " }).push_list(row))
+    }
+
+    /// Keeps the statement prepared however many values it has. It is for the few lengths of a list that come often.
+    pub fn frequent(self, is_frequent: bool) -> Self {
+        Self { is_frequent, ..self }
     }
 
     pub fn execute(&self, conn: &mut Connection) -> QueryResult<usize> {
@@ -106,8 +112,8 @@ where
     [u8]: ToSql<Binary, DB>,
 {
     fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        let Sql { text, values } = self.0;
-        if values.len() > MAX_VALUES_OF_CACHED_STATEMENT {
+        let Sql { text, values, is_frequent } = self.0;
+        if values.len() > MAX_VALUES_OF_CACHED_STATEMENT && !is_frequent {
             pass.unsafe_to_cache_prepared();
         }
         let mismatch =

@@ -46,6 +46,24 @@ impl Dialect {
         }
     }
 
+    /// What to write after an `INSERT`, so that a row whose primary `key` is taken replaces these columns there.
+    /// The table must have no other unique index.
+    pub fn or_replace(self, key: &str, columns: &[&str]) -> String {
+        let list =
+            |assignment: fn(&&str) -> String| columns.iter().map(assignment).collect::<Vec<_>>().join(", ");
+        match self {
+            Self::Sqlite | Self::Postgres => {
+                format!(
+                    " ON CONFLICT ({key}) DO UPDATE SET {}",
+                    list(|column| format!("{column} = excluded.{column}"))
+                )
+            }
+            Self::Mysql => {
+                format!(" ON DUPLICATE KEY UPDATE {}", list(|column| format!("{column} = VALUES({column})")))
+            }
+        }
+    }
+
     /// The start of a `DELETE` whose table may be followed by a hint.
     pub(in crate::db) fn delete_from(self, table: &str) -> String {
         let table = self.quoted(table);

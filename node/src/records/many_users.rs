@@ -1,0 +1,133 @@
+//! Reading and storing a few records of each of many users, in statements that they share.
+
+use std::collections::HashMap;
+
+use diesel::prelude::*;
+use diesel::sql_types::{BigInt, Binary, Nullable, Text};
+use eyrie_shared::db::{Sql, SqlValue};
+use eyrie_shared::on_backend;
+
+use super::chunks::KEYS_IN_A_UNION;
+use super::writes::{Row, Stored, merged, save};
+use super::{Change, Moment, RECORDS_TABLE, Record, Store, chunks};
+use crate::{Changes, Connection, Uid};
+
+/// More than this is left to a statement of the user's own, so that a batch stays small.
+const MOST_RECORDS: usize = 10;
+const MOST_BYTES: usize = 16 << 10;
+
+/// One user's part of [`put_each`].
+pub(crate) struct Put<'a> {
+    store: &'a mut Store,
+    /// Its place in `store.buckets`.
+    bucket: usize,
+    changes: &'a [Change],
+    at: Moment,
+}
+
+impl<'a> Put<'a> {
+    /// Whether the changes are few and small, and each has a payload.
+    pub fn can_take(changes: &[Change]) -> bool {
+        (1..=MOST_RECORDS).contains(&changes.len())
+            && changes.iter().all(|change| change.payload.is_some())
+            && changes.iter().map(Change::size).sum::<usize>() <= MOST_BYTES
+    }
+
+    /// `None` if the bucket is new, or [`Put::can_take`] is false.
+    pub fn new(store: &'a mut Store, bucket: &str, changes: &'a [Change], at: Moment) -> Option<Self> {
+        let bucket = store.buckets.iter().position(|known| known.name == bucket)?;
+        Self::can_take(changes).then_some(Self { store, bucket, changes, at })
+    }
+
+    fn bucket_number(&self) -> i64 {
+        self.store.buckets[self.bucket].number
+    }
+}
+
+/// Does what [`Store::put`] does, for different users.
+pub(crate) fn put_each(conn: &mut Connection, mut puts: Vec<Put>) -> QueryResult<()> {
+    if puts.is_empty() {
+        return Ok(());
+    }
+    let (stored, mut rows) = (find_each(conn, &puts)?, Vec::new());
+    for Put { store, bucket, changes, at } in &mut puts {
+        let (uid, bucket) = (store.uid, &mut store.buckets[*bucket]);
+        bucket.version = at.version;
+        for change in *changes {
+            let old = stored.get(&(uid, change.id.clone()));
+            let new = merged(old.filter(|old| old.is_live(at.now)), change, *at);
+            bucket.records += i64::from(old.is_none());
+            bucket.bytes += new.size - old.map_or(0, |old| old.size);
+            let payload = change.payload.as_deref().unwrap_or_default();
+            rows.push(Row { uid, bucket: bucket.number, id: &change.id, stored: new, payload });
+        }
+    }
+    chunks(&rows, |row| row.payload.len()).try_for_each(|chunk| save(conn, chunk))?;
+    let uids: Vec<Uid> = puts.iter().map(|put| put.store.uid).collect();
+    for (noted, put) in Changes::of_each(conn, &uids)?.into_iter().zip(&puts) {
+        noted.note(
+            conn,
+            RECORDS_TABLE,
+            put.changes.iter().map(|change| (put.bucket_number(), &change.id)),
+        )?;
+    }
+    save_buckets(conn, &puts)
+}
+
+fn find_each(conn: &mut Connection, puts: &[Put]) -> QueryResult<HashMap<(Uid, String), Stored>> {
+    let select = "SELECT uid, id, version, sort_index, expires_at, size FROM eyrie_records WHERE uid = ? AND bucket = ? AND id = ?";
+    let keys = puts.iter().flat_map(|put| {
+        put.changes
+            .iter()
+            .map(|change| [put.store.uid.into(), put.bucket_number().into(), change.id.as_str().into()])
+    });
+    let mut stored = HashMap::new();
+    for query in unions(select, &keys.collect::<Vec<_>>()) {
+        let rows = query.rows::<((BigInt, Text), (BigInt, Nullable<BigInt>, Nullable<BigInt>, BigInt))>();
+        stored.extend(on_backend!(conn, rows.load::<((Uid, String), Stored)>(conn))?);
+    }
+    Ok(stored)
+}
+
+fn save_buckets(conn: &mut Connection, puts: &[Put]) -> QueryResult<()> {
+    let rows = puts.iter().map(|Put { store, bucket, .. }| {
+        let bucket = &store.buckets[*bucket];
+        let numbers = [store.uid.get(), bucket.number, bucket.version, bucket.records, bucket.bytes];
+        numbers.map(SqlValue::from).into_iter().chain([bucket.name.as_str().into()])
+    });
+    let or_replace = conn.dialect().or_replace("uid, bucket", &["version", "records", "bytes"]);
+    let insert = Sql::new("INSERT INTO eyrie_buckets (uid, bucket, version, records, bytes, name) VALUES ");
+    insert.push_rows(rows).push(&or_replace).frequent(puts.len() <= KEYS_IN_A_UNION).execute(conn).map(drop)
+}
+
+impl Record {
+    /// For each user, the live record with this bucket and id. It is `None` if there is none, or it is large.
+    pub fn load_each(
+        conn: &mut Connection,
+        wanted: &[(Uid, &(String, String))],
+        now: i64,
+    ) -> QueryResult<Vec<Option<Self>>> {
+        let select = format!(
+            "SELECT r.uid, r.id, r.version, r.sort_index, r.payload FROM eyrie_buckets b \
+             JOIN eyrie_records r ON r.uid = b.uid AND r.bucket = b.bucket \
+             WHERE b.uid = ? AND b.name = ? AND r.id = ? AND r.size <= {MOST_BYTES} AND (r.expires_at IS NULL OR r.expires_at > ?)"
+        );
+        let keys = wanted.iter().map(|(uid, (bucket, id))| {
+            [(*uid).into(), bucket.as_str().into(), id.as_str().into(), now.into()]
+        });
+        let mut found = HashMap::new();
+        for query in unions(&select, &keys.collect::<Vec<_>>()) {
+            let rows = query.rows::<(BigInt, (Text, BigInt, Nullable<BigInt>, Nullable<Binary>))>();
+            found.extend(on_backend!(conn, rows.load::<(Uid, Self)>(conn))?);
+        }
+        Ok(wanted.iter().map(|(uid, _)| found.remove(uid)).collect())
+    }
+}
+
+/// `select` once for each key. No list of keys of several columns uses the index on every database.
+fn unions<'a, const N: usize>(select: &str, keys: &[[SqlValue<'a>; N]]) -> Vec<Sql<'a>> {
+    let union = |keys: &[[SqlValue<'a>; N]]| {
+        keys.iter().flatten().cloned().fold(Sql::new(vec![select; keys.len()].join(" UNION ALL ")), Sql::bind)
+    };
+    keys.chunks(KEYS_IN_A_UNION).map(union).collect()
+}
