@@ -76,6 +76,12 @@ pub(super) fn end_all(
         .try_for_each(|batch| batch.end(conn))
 }
 
+/// Those of `uids` who have a batch, open or expired.
+pub(super) fn users_with_any(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Uid>> {
+    let query = Sql::new("SELECT uid FROM eyrie_sync_batches WHERE uid IN ").push_list(uids.iter().copied());
+    on_backend!(conn, query.rows::<BigInt>().load(conn))
+}
+
 impl Batch {
     /// `open` are the user's other batches.
     pub fn begin(

@@ -13,9 +13,11 @@ use crate::{Error, User};
 
 pub(super) async fn collections(State(app): State<Arc<App>>, user: User, headers: HeaderMap) -> Answer {
     let precondition = Precondition::of_read(&headers)?;
-    by_collection(&Store::select(&app.node, &user).await?, precondition, |bucket| {
-        Some(Timestamp(bucket.version).to_string())
-    })
+    let store = match app.store_reads.submit(&user, ()).await? {
+        Some(store) => store,
+        None => Store::select(&app.node, &user).await?,
+    };
+    by_collection(&store, precondition, |bucket| Some(Timestamp(bucket.version).to_string()))
 }
 
 pub(super) async fn collection_counts(State(app): State<Arc<App>>, user: User, headers: HeaderMap) -> Answer {

@@ -13,7 +13,7 @@ mod quota;
 mod reads;
 mod reply;
 mod restore;
-
+mod shared_statements;
 mod time;
 mod writes;
 
@@ -34,7 +34,7 @@ use time::Timestamp;
 
 use super::Started;
 use crate::records::{Moment, Store};
-use crate::{Connection, Context, Error, Extension, Migration, Setup, Uid, UserTable};
+use crate::{Batch, Connection, Context, Error, Extension, Migration, Setup, Uid, UserTable};
 
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
@@ -50,6 +50,8 @@ struct App {
     node: Context,
     limits: Limits,
     spool: Spool,
+    store_reads: Batch<(), Store>,
+    small_writes: Batch<shared_statements::SmallWrite, i64>,
 }
 
 impl Extension for SyncStorage {
@@ -79,6 +81,8 @@ impl Extension for SyncStorage {
             node: setup.context(),
             limits: self.limits.clone(),
             spool: Spool::new(self.spool_folder.clone()),
+            store_reads: setup.batch_reads(shared_statements::read_stores),
+            small_writes: setup.batch(shared_statements::write_all),
         });
         let takeover = middleware::from_fn_with_state(Takeover::start(setup), Takeover::guard);
         for (path, handlers) in [

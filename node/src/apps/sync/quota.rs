@@ -22,18 +22,20 @@ pub(super) fn check(
     limits: &Limits,
     now: i64,
 ) -> Result<(), Error> {
-    let is_full = |store: &Store| {
-        let bytes = store.bytes() + open.iter().map(|batch| batch.bytes).sum::<i64>();
-        let records = store.records() + open.iter().map(|batch| batch.records).sum::<i64>();
-        bytes >= limits.max_quota_limit
-            || records >= (limits.max_quota_limit / BYTES_FOR_A_RECORD).max(LEAST_RECORDS)
-    };
+    let is_full = |store: &Store| is_full(store, open, limits.max_quota_limit);
     if !limits.enforce_quota || !is_full(store) {
         return Ok(());
     }
     let mut exact = Store::load(conn, store.uid())?;
     exact.leave_out_expired(conn, now)?;
     if is_full(&exact) { Err(over_quota("the user has reached `max_quota_limit`")) } else { Ok(()) }
+}
+
+/// Expired records count, unless the store has left them out.
+pub(super) fn is_full(store: &Store, open: &[Batch], quota: i64) -> bool {
+    let bytes = store.bytes() + open.iter().map(|batch| batch.bytes).sum::<i64>();
+    let records = store.records() + open.iter().map(|batch| batch.records).sum::<i64>();
+    bytes >= quota || records >= (quota / BYTES_FOR_A_RECORD).max(LEAST_RECORDS)
 }
 
 /// Refuses one collection too many.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::response::Response;
 use serde_json::json;
 
 use super::batches::{self, Batch};
@@ -29,6 +30,13 @@ pub(super) async fn put(
     Parameters::parse(uri.query())?.listing()?;
     let change = body::one(&collection, id, &headers, &body, &app.limits)?;
     let (precondition, node) = (Precondition::of_write(&headers)?, app.node.clone());
+    // Here a precondition is about the record.
+    if matches!(precondition, Precondition::None)
+        && let Some(version) =
+            app.write_with_others(&user, &collection, std::slice::from_ref(&change), precondition).await?
+    {
+        return Ok(written(version, Timestamp(version).to_string()));
+    }
     let write = move |conn: &mut Connection| {
         let (mut store, at) = app.begin(conn, uid)?;
         if !matches!(precondition, Precondition::None)
@@ -65,6 +73,12 @@ pub(super) async fn post(
         upload: parameters.upload()?,
         precondition: Precondition::of_write(&headers)?,
     };
+    if post.upload == Upload::Plain
+        && let Some(version) =
+            app.write_with_others(&user, &post.collection, &post.posted.changes, post.precondition).await?
+    {
+        return Ok(post.stored_at(version));
+    }
     let (node, now) = (app.node.clone(), app.node.now());
     let is_large = match post.upload {
         Upload::Commit(id) => {
@@ -113,7 +127,7 @@ impl Post {
                 quota::check(conn, &store, &others, &app.limits, at.now)?;
             }
             store.put(conn, collection, changes, at)?;
-            return Ok(written(at.version, self.report(&format!(r#""modified":{}"#, Timestamp(at.version)))));
+            return Ok(self.stored_at(at.version));
         }
 
         let mut batch = named.map_or_else(|| Batch::begin(conn, *uid, collection, &others, at.now), Ok)?;
@@ -130,7 +144,7 @@ impl Post {
                 quota::check(conn, &store, &others, &app.limits, at.now)?;
             }
             batch.commit(conn, &mut store, at)?;
-            return Ok(written(at.version, self.report(&format!(r#""modified":{}"#, Timestamp(at.version)))));
+            return Ok(self.stored_at(at.version));
         }
         let mut response =
             found(store.version_of(collection), self.report(&format!(r#""batch":"{}""#, batch.id)));
@@ -140,6 +154,10 @@ impl Post {
             quota::check(conn, &store, &others, &app.limits, at.now)?;
         }
         Ok(response)
+    }
+
+    fn stored_at(&self, version: i64) -> Response {
+        written(version, self.report(&format!(r#""modified":{}"#, Timestamp(version))))
     }
 
     /// The reply's body, which starts with the member `first`.
