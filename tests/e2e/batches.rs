@@ -120,3 +120,75 @@ async fn a_batch_of_new_users_takes_no_uid_that_had_an_account() {
     assert!(uids.len() == 3 && !uids.contains(&2) && !uids.contains(&9), "{uids:?}");
     assert_eq!(cluster.loads(), [3]);
 }
+
+#[tokio::test]
+async fn batched_records_give_what_single_ones_would() {
+    let cluster = Cluster::plan(1).with("limits__records", 3).adjusted(batching).launch().await;
+    let (users, node) =
+        ([1, 2, 3, 4, 5].map(|uid| cluster.token_for(0, uid, 0)), cluster.router(Role::Node(0)));
+    // The first replaces a record, the second adds one, the third has deleted it, the fourth is at
+    // their quota, and the fifth has nothing.
+    for (user, ids) in users.iter().zip(["a", "b", "ab", "bcd"]) {
+        for id in ids.chars() {
+            user.put(&format!("/records/saves/{id}"), json!({"old": true})).await.ok();
+        }
+    }
+    assert_eq!(users[2].call("DELETE", "/records/saves/a", "").await.code, 204);
+    let put = |user: &Session| user.request("PUT", "/records/saves/a", json!({"n": user.uid}).to_string());
+    let written = send_together(&node, users.iter().map(put)).await;
+    assert_eq!(written.iter().map(|answer| answer.code).collect::<Vec<_>>(), [200, 200, 200, 413, 200]);
+
+    let read =
+        send_together(&node, users.iter().map(|user| user.request("GET", "/records/saves/a", ""))).await;
+    assert_eq!(read[3].code, 404);
+    for (index, count, bytes) in [(0, 1, 7), (1, 2, 19), (2, 2, 19), (4, 1, 7)] {
+        let (user, record) = (&users[index], &written[index].json);
+        assert_eq!((&read[index].json, &record["data"]["n"]), (record, &json!(user.uid)));
+        let bucket = json!({"name": "saves", "version": record["version"], "count": count, "bytes": bytes});
+        assert_eq!(
+            user.get("/records").await.ok(),
+            json!({"version": record["version"], "buckets": [bucket]})
+        );
+        let changes = user.get("/records/saves?since=0").await.ok()["records"].as_array().unwrap().clone();
+        assert_eq!((changes.len(), changes.last()), (count, Some(record)));
+    }
+}
+
+#[tokio::test]
+async fn batched_sync_requests_give_what_single_ones_would_and_cannot_be_replayed() {
+    let mut cluster = Cluster::plan(1)
+        .for_sync()
+        .adjusted(|_, settings| settings.database.batch_on_sqlite = true)
+        .launch()
+        .await;
+    let mut users = Vec::new();
+    for name in ["alice", "bob", "carol", "dave"] {
+        users.push(cluster.sync_login(name).await);
+    }
+    // The last has no such collection, and the one before has not seen its latest write.
+    for user in &users[..3] {
+        user.put("/storage/tabs/a", json!({"payload": "old", "sortindex": 7})).await.ok();
+    }
+    let body = json!([{"id": "a", "payload": "newer"}, {"id": "b", "payload": "b"}]).to_string();
+    let posts: Vec<_> = (users.iter().zip(["9999999999", "9999999999", "1", "0"]))
+        .map(|(user, since)| {
+            user.request("POST", "/storage/tabs", body.clone()).header("x-if-unmodified-since", since)
+        })
+        .collect();
+    let (replay, node) = (posts[0].try_clone().unwrap(), cluster.router(Role::Node(0)));
+    let posted = send_together(&node, posts).await;
+    assert_eq!(posted.iter().map(|answer| answer.code).collect::<Vec<_>>(), [200, 200, 412, 200]);
+
+    let times =
+        send_together(&node, users.iter().map(|user| user.request("GET", "/info/collections", ""))).await;
+    for (index, sortindex) in [(0, json!(7)), (1, json!(7)), (3, Value::Null)] {
+        let (user, modified) = (&users[index], &posted[index].json["modified"]);
+        assert_eq!(times[index].json, json!({"tabs": modified}));
+        let record = json!({"id": "a", "modified": modified, "payload": "newer"});
+        assert_eq!(user.get("/storage/tabs/a").await.ok(), with(record, json!({"sortindex": sortindex})));
+        assert_eq!(user.get("/info/collection_counts").await.ok(), json!({"tabs": 2}));
+        assert_eq!(user.get("/info/collection_usage").await.ok(), json!({"tabs": 6.0 / 1024.0}));
+    }
+    cluster.restart(Role::Node(0)).await;
+    assert_eq!(send(replay).await.code, 401);
+}

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use axum::http::StatusCode;
 use diesel::prelude::*;
-use eyrie_shared::db::ExecuteCached;
+use eyrie_shared::db::{Cached, ExecuteCached, Sql, SqlValue};
 use eyrie_shared::on_backend;
 
 use crate::{Connection, Error, Location, Uid};
@@ -45,6 +45,35 @@ impl History {
             histories::deletions,
         ));
         Ok(on_backend!(conn, own.get_result(conn)).optional()?.unwrap_or_default())
+    }
+
+    /// Those of `uids` who have written something.
+    pub fn load_each(conn: &mut Connection, uids: &[Uid]) -> QueryResult<HashMap<Uid, Self>> {
+        let columns =
+            (histories::version, histories::first_version, histories::horizon, histories::deletions);
+        let theirs = histories::table.filter(histories::uid.eq_any(uids)).select((histories::uid, columns));
+        Ok(on_backend!(conn, Cached::for_list(uids.len(), theirs).load::<(Uid, Self)>(conn))?
+            .into_iter()
+            .collect())
+    }
+
+    pub fn at_version(self, version: i64) -> Self {
+        Self { version, ..self }
+    }
+
+    /// Saves the versions and the counts of deletions, for users who have a row.
+    pub fn save_each(conn: &mut Connection, all: Vec<(Uid, Self)>) -> QueryResult<()> {
+        if all.is_empty() {
+            return Ok(());
+        }
+        let row = |(uid, Self { version, first_version, horizon, deletions }): (Uid, Self)| {
+            [uid.get(), version, first_version, horizon, deletions].map(SqlValue::from)
+        };
+        let insert = Sql::new(format!(
+            "INSERT INTO {TABLE} (uid, version, first_version, horizon, deletions) VALUES "
+        ));
+        let or_replace = conn.dialect().or_replace("uid", &["version", "deletions"]);
+        insert.push_rows(all.into_iter().map(row)).push(&or_replace).execute(conn).map(drop)
     }
 
     /// The latest versions of those of `uids` who have written something.

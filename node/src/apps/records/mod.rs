@@ -11,6 +11,7 @@ mod listing;
 mod one_record;
 mod page;
 mod reply;
+mod shared_statements;
 mod sweep;
 mod waiters;
 
@@ -41,6 +42,8 @@ struct App {
     quotas: Quotas,
     answers: Answers,
     waiters: Arc<Waiters>,
+    reads: crate::Batch<shared_statements::RecordRead, crate::records::Record>,
+    writes: crate::Batch<shared_statements::RecordWrite, i64>,
 }
 
 impl Extension for RecordsApi {
@@ -72,6 +75,8 @@ impl Extension for RecordsApi {
             quotas: self.quotas,
             answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas),
             waiters: Arc::new(Waiters::new(self.quotas.waits)),
+            reads: setup.batch_reads(shared_statements::read_all),
+            writes: setup.batch(shared_statements::write_all),
         });
         let routes = [
             routes!(listing::list_buckets, batch::write_records),

@@ -13,10 +13,11 @@ use serde_json::value::RawValue;
 use utoipa::IntoParams;
 
 use super::reply::{Record, etag};
+use super::shared_statements::{RecordRead, RecordWrite};
 use super::{App, Edit, check_name};
 use crate::apps::conditions::{ConditionHeaders, Conditions};
 use crate::apps::{merge_patch, parameters};
-use crate::records::{self, Change, Cursor, Listing};
+use crate::records::{self, Change, Cursor, Listing, Put};
 use crate::{Connection, Error, Location, User};
 
 /// A hundred years. A longer `ttl` counts as this.
@@ -39,7 +40,11 @@ pub(super) async fn read_record(
     target: Target,
 ) -> Result<Response, Error> {
     let Target { bucket, id, conditions, .. } = target;
-    let record = records::Record::select(&app.node, &user, bucket, id).await?.ok_or_else(no_such_record)?;
+    let read = RecordRead { key: (bucket.clone(), id.clone()), now: app.node.now() };
+    let record = match app.reads.submit(&user, read).await? {
+        Some(record) => record,
+        None => records::Record::select(&app.node, &user, bucket, id).await?.ok_or_else(no_such_record)?,
+    };
     if conditions.is_fresh(Some(&record.version.to_string()))? {
         return Ok((StatusCode::NOT_MODIFIED, etag(record.version)).into_response());
     }
@@ -69,6 +74,18 @@ pub(super) async fn put_record(
     let lifetime = target.lifetime.or(Some(Change::FOREVER));
     let change = [Change { id: target.id.clone(), sort_index: None, lifetime, payload: Some(data.clone()) }];
     let id = target.id.clone();
+    if !target.conditions.are_given() && Put::can_take(&change) {
+        let write = RecordWrite {
+            bucket: target.bucket.clone(),
+            change: change.clone(),
+            now: app.node.now(),
+            quotas: app.quotas,
+        };
+        if let Some(version) = app.writes.submit(&user, write).await? {
+            app.waiters.wake(user.id());
+            return Record::new(id, version, Some(data)).into_reply();
+        }
+    }
     let put = move |conn: &mut Connection, edit: &mut Edit| {
         if target.conditions.are_given() {
             target.check(edit.store.record_version(conn, &target.bucket, &target.id, edit.at.now)?)?;
