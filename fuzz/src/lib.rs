@@ -12,7 +12,7 @@ use eyrie_tokenserver::fuzzing;
 /// A name, the target, and an input to start from.
 pub type Target = (&'static str, fn(&str), &'static str);
 
-pub const TARGETS: [Target; 4] = [
+pub const TARGETS: [Target; 7] = [
     (
         "hawk",
         hawk_header,
@@ -25,6 +25,17 @@ pub const TARGETS: [Target; 4] = [
         browserid,
         r#"{"alg":"RS256"}|{"exp":1,"fxa-generation":2,"public-key":{"algorithm":"RS","n":"3233","e":"17"}}"#,
     ),
+    (
+        "sync-body",
+        sync_body,
+        r#"[{"id":"a b","payload":"{\"IV\":\"\u00e9\"}","sortindex":-7,"ttl":9},{"id":"c"}]"#,
+    ),
+    (
+        "sync-query",
+        sync_query,
+        "full&ids=a,b%20c&newer=1.25&older=9&sort=index&limit=2&offset=MTIgYQ&batch=12&commit=true",
+    ),
+    ("records-cursor", records_cursor, "a:12:34:slot:1"),
 ];
 
 /// What the parser accepts, it reads the same when that is written out again.
@@ -69,6 +80,24 @@ fn browserid(text: &str) {
     let (header, claims) = text.split_once('|').unwrap_or_default();
     let part = format!("{}.{}.AQ", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(claims));
     let _ = (fuzzing::browserid(text), fuzzing::browserid(&format!("{part}~{part}")));
+}
+
+fn sync_body(text: &str) {
+    assert!(eyrie_node::sync_body(text.as_bytes()));
+}
+
+/// The input is also tried as the text inside an offset, which mutated base64 would seldom reach.
+fn sync_query(text: &str) {
+    assert!(
+        eyrie_node::sync_query(text)
+            && eyrie_node::sync_query(&format!("offset={}", URL_SAFE_NO_PAD.encode(text)))
+    );
+}
+
+fn records_cursor(text: &str) {
+    assert!(
+        eyrie_node::records_cursor(text.as_bytes()).is_none_or(|version| (0..1 << 53).contains(&version))
+    );
 }
 
 #[cfg(test)]

@@ -59,7 +59,9 @@ pub use user_data::{Changes, Notice, UserTable};
 pub use {
     apps::Quotas,
     apps::leaderboards::{BoardDefinition, BoardInfo, BoardOperator, OperatorEntry, OperatorPage},
+    apps::records::records_cursor,
     apps::sync::SyncSettings,
+    apps::sync::fuzzing::{sync_body, sync_query},
     apps::sync::mozilla::{BulkCopy, CopyProgress, CopyReport, Phase, TakeoverStatus},
     auth::check_redis,
     extensions::Extensions,

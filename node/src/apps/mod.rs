@@ -13,7 +13,7 @@ mod merge_patch;
 mod parameters;
 mod preferences;
 mod quotas;
-mod records;
+pub(crate) mod records;
 pub(crate) mod sync;
 
 use std::collections::BTreeMap;

@@ -135,3 +135,8 @@ fn check_name(field: &'static str, name: &str, location: Location) -> Result<(),
     Err(Error::bad_request(format!("`{field}` must be text of 1 to {MAX_NAME_BYTES} bytes"))
         .at(location, field))
 }
+
+/// For the fuzz targets: the version at which a listing with this cursor goes on.
+pub fn records_cursor(bytes: &[u8]) -> Option<i64> {
+    page::parse_cursor(bytes).map(|(_, position)| position.key)
+}

@@ -4,6 +4,7 @@ mod batches;
 mod body;
 mod bso;
 mod deletes;
+pub(crate) mod fuzzing;
 mod info;
 mod limits;
 pub(crate) mod mozilla;
