@@ -20,7 +20,24 @@ pub fn parse_toml(text: &str) -> Result<toml::Table, SettingsError> {
     text.parse().map_err(|error: toml::de::Error| {
         let offset = error.span().map_or(0, |span| span.start);
         let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
-        SettingsError(format!("line {line} is not valid TOML: {}", error.message().trim()))
+        let cause = text.lines().nth(line - 1).and_then(usual_slip).unwrap_or(error.message().trim());
+        SettingsError(format!("line {line} is not valid TOML: {cause}"))
+    })
+}
+
+/// What is wrong with a line of TOML, if it is a slip that the parser's message would not make plain.
+fn usual_slip(line: &str) -> Option<&'static str> {
+    let value =
+        line.split_once('=').map_or("", |(_, value)| value.split('#').next().unwrap_or_default().trim());
+    Some(match &*value.to_lowercase() {
+        _ if line.contains(['“', '”', '‘', '’']) => "it has curly quotes; type straight ones",
+        _ if line.contains('\u{a0}') => "it has a non-breaking space; type an ordinary one",
+        "yes" | "no" | "on" | "off" => "write `true` or `false`",
+        "true" | "false" if value.contains(char::is_uppercase) => "write `true` or `false`, in lower case",
+        _ if value.starts_with('"') && value.contains('\\') => {
+            "put text that has a backslash in 'single quotes'"
+        }
+        _ => return None,
     })
 }
 
@@ -35,7 +52,7 @@ pub fn resolve<T: DeserializeOwned>(
     }
     for (name, value) in environment {
         if let Some(key) = overridden_key(name) {
-            builder = builder.set_override(key, value.as_str()).map_err(|_| unknown(name, &[]))?;
+            builder = builder.set_override(&key, tidy(&key, value)).map_err(|_| unknown(name, &[]))?;
         }
     }
     builder.build().and_then(Config::try_deserialize).map_err(|error| explain(&error))
@@ -162,6 +179,14 @@ fn keys_of<T: Serialize + Default>() -> Vec<String> {
     defaults.as_object().into_iter().flat_map(|members| members.keys().cloned()).collect()
 }
 
+/// The value of a key that takes one of a few words may be written in any case.
+fn tidy(key: &str, text: &str) -> String {
+    match key.rsplit('.').next() {
+        Some("kind" | "service" | "format") => text.trim().to_lowercase(),
+        _ => text.to_owned(),
+    }
+}
+
 fn config_value(value: &toml::Value) -> config::Value {
     match value {
         toml::Value::String(text) => text.as_str().into(),
@@ -171,7 +196,10 @@ fn config_value(value: &toml::Value) -> config::Value {
         toml::Value::Datetime(time) => time.to_string().into(),
         toml::Value::Array(items) => items.iter().map(config_value).collect::<Vec<_>>().into(),
         toml::Value::Table(table) => {
-            let entries = table.iter().map(|(key, value)| (key.clone(), config_value(value)));
+            let entry = |key, value: &toml::Value| {
+                value.as_str().map_or_else(|| config_value(value), |text| tidy(key, text).into())
+            };
+            let entries = table.iter().map(|(key, value)| (key.clone(), entry(key, value)));
             entries.collect::<config::Map<_, _>>().into()
         }
     }
@@ -192,6 +220,18 @@ fn explain(error: &ConfigError) -> SettingsError {
             }
             None => message,
         };
+    let section = &section.replace(']', "].").replace("..", ".");
+    let section = section.trim_end_matches('.');
+    let message = match &*message {
+        "invalid type: map, expected a sequence" => {
+            format!("there may be several, so write it as [[{section}]]")
+        }
+        text if text.starts_with("enum Service ") => "the services are app-1.0 and sync-1.5".to_owned(),
+        text if text.starts_with("enum ") => {
+            "that is none of its values, which docs/settings.md lists".to_owned()
+        }
+        _ => message,
+    };
     if message.starts_with("unknown field") {
         // serde writes: unknown field `typo`, expected one of `a`, `b`
         let names: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
@@ -203,9 +243,12 @@ fn explain(error: &ConfigError) -> SettingsError {
 }
 
 fn unknown(key: &str, known: &[&str]) -> SettingsError {
-    let typo = key.rsplit('.').next().unwrap_or(key);
-    let likeness = |name: &str| strsim::jaro_winkler(typo, name);
-    let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    let hint = nearest.map(|name| format!("; did you mean `{name}`?")).unwrap_or_default();
+    let typo = key.rsplit('.').next().unwrap_or(key).to_lowercase();
+    let likeness = |name: &str| strsim::normalized_damerau_levenshtein(&typo, name);
+    let hint = match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(name) if likeness(name) >= 0.6 || name.contains(&typo) => format!("; did you mean `{name}`?"),
+        Some(_) => "; is it under the right [section]? docs/settings.md lists them all".to_owned(),
+        None => String::new(),
+    };
     SettingsError(format!("unknown setting `{key}`{hint}"))
 }

@@ -31,10 +31,25 @@ use crate::{Outage, Tasks, lock};
 pub struct Listener(TcpListener);
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address}: {cause}; stop what uses that port, or choose another")]
+#[error("cannot listen on {address}: {cause}; {}", self.cure())]
 pub struct ListenError {
     address: String,
     cause: std::io::Error,
+}
+
+impl ListenError {
+    fn cure(&self) -> &'static str {
+        match self.cause.kind() {
+            std::io::ErrorKind::AddrInUse => "stop what uses that port, or choose another",
+            std::io::ErrorKind::PermissionDenied => {
+                "a port below 1024 needs privileges, so choose a higher one"
+            }
+            std::io::ErrorKind::AddrNotAvailable => {
+                "name an address of this machine, or 0.0.0.0 for all of them"
+            }
+            _ => "write it as HOST:PORT, such as 127.0.0.1:8000",
+        }
+    }
 }
 
 impl Listener {

@@ -74,13 +74,21 @@ impl Files {
     fn load(&self) -> Result<Arc<CertifiedKey>, SettingsError> {
         let Self { certificate, key } = self;
         let lacks = |path: &Path, what| SettingsError(format!("{} holds no {what} in PEM", path.display()));
-        let chain: Vec<_> = CertificateDer::pem_slice_iter(read_text(certificate)?.as_bytes())
+        // DER begins with the tag of a sequence, and a length of several bytes.
+        let read_pem = |path: &Path| match std::fs::read(path).as_deref() {
+            Ok([0x30, 0x81..=0x83, ..]) => Err(SettingsError(format!(
+                "{} is DER or PKCS #12; convert it to PEM with openssl",
+                path.display()
+            ))),
+            _ => read_text(path),
+        };
+        let chain: Vec<_> = CertificateDer::pem_slice_iter(read_pem(certificate)?.as_bytes())
             .collect::<Result<_, _>>()
             .unwrap_or_default();
         if chain.is_empty() {
             return Err(lacks(certificate, "certificate"));
         }
-        let private = PrivateKeyDer::from_pem_slice(read_text(key)?.as_bytes())
+        let private = PrivateKeyDer::from_pem_slice(read_pem(key)?.as_bytes())
             .map_err(|_| lacks(key, "unencrypted private key"))?;
         CertifiedKey::from_der(chain, private, &default_provider()).map(Arc::new).map_err(|error| {
             SettingsError(format!("{} does not go with {}: {error}", key.display(), certificate.display()))

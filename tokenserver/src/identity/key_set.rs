@@ -184,6 +184,12 @@ impl KeySet {
 
 fn read_file(path: &std::path::Path) -> Result<Vec<Key>, String> {
     let text = read_text(path).map_err(|error| error.0)?;
+    if text.contains("-----BEGIN") {
+        return Err(format!(
+            r#"{} is PEM; it must be a JSON Web Key Set, as in {{"keys": […]}}"#,
+            path.display()
+        ));
+    }
     let document = serde_json::from_str(&text)
         .map_err(|error| format!("{} is not a JSON key set: {error}", path.display()))?;
     let keys = Key::all_in(&document);
