@@ -9,6 +9,7 @@ use eyrie_shared::{BaseUrl, Secret};
 
 use crate::output;
 use crate::settings::DEFAULT_FILE;
+use crate::settings::likely_mistakes::blocked_port;
 
 const SERVE_AND_CHECK: &str = "Run `eyrie serve`, and then `eyrie doctor` to check it all.";
 pub const PHONES_NEED_HTTPS: &str =
@@ -53,13 +54,25 @@ pub fn run(args: &Args, file: Option<&Path>) -> anyhow::Result<()> {
         "Wrote {}. Keep it private and backed up: it holds the secret behind every token.\n\nNext:",
         file.display()
     ))?;
-    next_steps.iter().try_for_each(|step| output::line(format_args!("  - {step}")))
+    blocked_port(&addresses.public_url)
+        .iter()
+        .chain(&next_steps)
+        .try_for_each(|step| output::line(format_args!("  - {step}")))
 }
 
 impl Args {
     fn addresses(&self) -> anyhow::Result<Addresses> {
         let listen = self.listen.map_or_else(|| "127.0.0.1:8000".to_owned(), |listen| listen.to_string());
         let public_url = url_of("tokenserver", self.public_url.as_ref(), &listen)?;
+        ensure!(
+            !public_url.prefix().contains("/1.0/"),
+            "--public-url is the server's own address; leave out the part from /1.0/ on"
+        );
+        ensure!(
+            !matches!(public_url.host(), "0.0.0.0" | "[::]"),
+            "no client can connect to {}; give that as --listen, and this machine's name as --public-url",
+            public_url.host()
+        );
         // With a port of its own and no TLS, the address is ours to listen on. Otherwise a proxy has it.
         let direct = !public_url.is_https() && public_url.port() != 80 && public_url.prefix().is_empty();
         let (interface, port) = match (self.listen, public_url.host()) {

@@ -10,6 +10,7 @@ pub async fn run(settings: Settings) -> anyhow::Result<()> {
         || settings.edge.is_some()
         || settings.all_nodes().next().is_some();
     ensure!(has_role, "the settings name no role to run; write some with `eyrie init`, or try `eyrie dev`");
+    settings.likely_mistakes().iter().for_each(|mistake| tracing::warn!("{mistake}"));
     until_stopped(&settings, Mode::Serve, async |servers| say_what_is_missing(&settings, servers).await).await
 }
 

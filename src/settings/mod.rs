@@ -1,5 +1,6 @@
 //! The settings file as a whole. Each section's own keys are declared by the crate that uses them.
 
+pub mod likely_mistakes;
 mod mozilla;
 mod secret_files;
 

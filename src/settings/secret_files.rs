@@ -6,7 +6,7 @@ use anyhow::ensure;
 use eyrie_shared::settings::{overridden_key, read_text};
 use toml::{Table, Value};
 
-/// These hold one item a line.
+/// These hold one item a line. A line that starts with `# ` is a comment.
 const LISTS: [&str; 2] = ["master_secrets", "secrets"];
 const TEXTS: [&str; 10] = [
     "sync_secret",
@@ -59,7 +59,9 @@ pub fn read_into_environment(
 fn read(key: &str, file: &Path) -> anyhow::Result<Value> {
     let text = read_text(file)?;
     Ok(if LISTS.contains(&key) {
-        text.lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().into()
+        let lines =
+            text.lines().map(str::trim).filter(|line| !matches!(*line, "" | "#") && !line.starts_with("# "));
+        lines.collect::<Vec<_>>().into()
     } else if key.starts_with("sync_") {
         // Mozilla's servers hold these too, and count spaces as a part of them.
         text.into()

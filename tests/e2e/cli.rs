@@ -213,6 +213,15 @@ fn a_wrong_setting_is_named_and_no_secret_is_shown() {
         (format!("{directory}master_secrets = [hunter2]"), None, "line 3"),
         (format!("{directory}master_secrets = ['{MASTER}']\nsync_secret = '{MASTER}'"), None, "must differ"),
         ("[directory]\nurl = 'oracle://u:hunter2@db/x'".to_owned(), None, "postgres:// or mysql://"),
+        ("[tokenserver]\nLISTEN = 'a'".to_owned(), None, "did you mean `listen`?"),
+        ("[node]\nallow_new_users = false".to_owned(), None, "under the right [section]"),
+        ("[node]\nservice = 'sync'".to_owned(), None, "app-1.0 and sync-1.5"),
+        ("[identity]\nname = 'a'".to_owned(), None, "write it as [[identity]]"),
+        ("[[identity]]\nname = 'a'\nkind = 'ldap'".to_owned(), None, "`identity[0].kind`: that is none"),
+        ("[tokenserver]\nallow_new_users = no".to_owned(), None, "`true` or `false`"),
+        ("[directory]\nsync_secret = “hunter2”".to_owned(), None, "curly quotes"),
+        ("[directory]\nurl\u{a0}= 'a'".to_owned(), None, "non-breaking space"),
+        ("[directory]\nurl = \"sqlite://C:\\Users\"".to_owned(), None, "single quotes"),
     ] {
         std::fs::write(&file, &text).unwrap();
         let environment: Vec<_> =
@@ -259,5 +268,41 @@ async fn a_flag_may_come_before_the_arguments_with_or_without_its_value() {
     ] {
         let node = cluster.eyrie_json(&format!("nodes {}", command.replace("URL", &url))).await;
         assert_eq!([&node["downed"], &node["backoff"]], flags, "{command}");
+    }
+}
+
+#[test]
+fn words_may_be_in_any_case_and_a_file_of_secrets_may_have_comments() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("eyrie.toml");
+    std::fs::write(
+        folder.path().join("secrets"),
+        format!("# made on the first of March for the new server\r\n{MASTER}\r\n"),
+    )
+    .unwrap();
+    let text = "[directory]\nurl = 'sqlite://d.db'\nmaster_secrets_file = 'secrets'\n[log]\nformat = 'JSON'";
+    std::fs::write(&file, text).unwrap();
+    let settings = eyrie::Settings::read(Some(&file), &[]).unwrap();
+    let secrets = &settings.directory().unwrap().master_secrets;
+    assert_eq!(secrets.iter().map(|secret| secret.expose()).collect::<Vec<_>>(), [MASTER]);
+}
+
+#[tokio::test]
+async fn the_likely_mistakes_of_a_first_set_up_are_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, file) = (folder.path(), folder.path().join("eyrie.toml"));
+    let init = async |url| eyrie(path, &["init", "--sync", "--public-url", url]).await;
+    assert!(init("https://sync.example/1.0/sync/1.5").await.unwrap_err().contains("leave out"));
+    assert!(init("http://0.0.0.0:8000").await.unwrap_err().contains("--listen"));
+    assert!(init("http://127.0.0.1:10080").await.unwrap().contains("refuse to connect to port 10080"));
+
+    let written = std::fs::read_to_string(&file).unwrap();
+    std::fs::write(&file, written.replacen("http://127.0.0.1:10080", "https://sync.example", 1)).unwrap();
+    let mistakes = eyrie::Settings::read(Some(&file), &[]).unwrap().likely_mistakes().join("\n");
+    assert!(mistakes.contains("port 10080") && mistakes.contains("change both"), "{mistakes}");
+
+    for (address, cure) in [("8000", "HOST:PORT"), ("127.0.0.1:http", "HOST:PORT")] {
+        let error = eyrie_shared::http::Listener::bind(address).await.err().unwrap().to_string();
+        assert!(error.contains(cure), "{error}");
     }
 }

@@ -96,6 +96,10 @@ impl Findings {
             Ok(_) => self.add(Level::Ok, "settings", "valid"),
             Err(error) => self.add(Level::Error, "settings", error),
         }
+        settings
+            .likely_mistakes()
+            .into_iter()
+            .for_each(|mistake| self.add(Level::Warning, "settings", mistake));
         for node in settings.all_nodes() {
             let (url, subject) = (&node.public_url, format!("node {}", node.public_url));
             let signing = settings

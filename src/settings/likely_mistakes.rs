@@ -1,0 +1,49 @@
+//! Settings that are valid, and most likely not what was meant. `serve` and `doctor` warn of them.
+
+use eyrie_shared::{BaseUrl, Secret};
+
+use crate::Settings;
+
+/// The ports above 1023 that the Fetch standard has browsers refuse.
+const BLOCKED_PORTS: [u16; 19] = [
+    1719, 1720, 1723, 2049, 3659, 4045, 4190, 5060, 5061, 6000, 6566, 6665, 6666, 6667, 6668, 6669, 6679,
+    6697, 10080,
+];
+
+pub fn blocked_port(url: &BaseUrl) -> Option<String> {
+    let port = url.port();
+    BLOCKED_PORTS
+        .contains(&port)
+        .then(|| format!("Browsers refuse to connect to port {port}, so choose another for {url}."))
+}
+
+impl Settings {
+    pub fn likely_mistakes(&self) -> Vec<String> {
+        let token_server = self.tokenserver.as_ref().and_then(|server| server.public_url.as_ref());
+        let mut urls: Vec<&BaseUrl> =
+            token_server.into_iter().chain(self.all_nodes().map(|node| &node.public_url)).collect();
+        urls.dedup();
+        let mut mistakes: Vec<String> = urls.iter().copied().filter_map(blocked_port).collect();
+        for url in urls.iter().filter(|url| self.http.has_tls() && !url.is_https()) {
+            mistakes
+                .push(format!("[http] turns TLS on, so the `public_url` {url} should start with https://"));
+        }
+        if let Some((node, url)) = self.all_nodes().find(|node| self.shares_port(node)).zip(token_server)
+            && node.public_url.origin() != url.origin()
+        {
+            mistakes.push(format!(
+                "clients get their tokens at {url}, and are sent to {} for their data; change both `public_url`s",
+                node.public_url
+            ));
+        }
+        let masters = self.directory.iter().flat_map(|directory| &directory.master_secrets);
+        if masters.chain(self.all_nodes().flat_map(|node| &node.secrets)).any(has_punctuation) {
+            mistakes.push("a secret has quotes, brackets or a comma, which count as a part of it; a file of secrets has one bare secret a line".to_owned());
+        }
+        mistakes
+    }
+}
+
+fn has_punctuation(secret: &Secret) -> bool {
+    secret.expose().starts_with(['"', '\'', '[']) || secret.expose().contains(',')
+}
