@@ -295,7 +295,7 @@ async fn an_export_gives_mozillas_tables_all_that_a_client_can_see() {
         assert_eq!([&report["copied_users"], &report["same"]], [changed, 4]);
         assert_eq!(install.report(&export).await["copied_users"], 0);
         assert_eq!(
-            MozillaStorage::open(&target)
+            MozillaStorage::open(target)
                 .count_records(&format!("userid = 4 AND ttl > {}", now + 2_000_000_000_000)),
             1
         );

@@ -3,6 +3,7 @@
 mod certificates;
 mod cluster;
 mod database;
+mod dump;
 mod http;
 mod keys;
 pub mod mozilla;
