@@ -1,7 +1,7 @@
 //! The rows of `services`.
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::services;
+use eyrie_migrations::directory::{services, users};
 pub use eyrie_shared::Service;
 use eyrie_shared::db::Connection;
 
@@ -23,4 +23,10 @@ pub(crate) fn id_or_create(conn: &mut Connection, service: Service) -> QueryResu
     conn.catch_up_id_counter("services", "id")?;
     diesel::insert_into(services::table).values(row).execute(conn)?;
     find_id(conn, service)?.ok_or(diesel::NotFound)
+}
+
+/// `users.service`, in a form that no index serves. Until PostgreSQL has looked at the table, it would go
+/// through all of a service's users to find one.
+pub(crate) fn of_user() -> diesel::dsl::Add<users::service, i32> {
+    users::service + 0
 }

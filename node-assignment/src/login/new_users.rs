@@ -47,7 +47,8 @@ fn place(
     let emails: Vec<&str> = own().map(|(_, user)| user.email.as_str()).collect();
     let mut nodes = if emails.is_empty() { Vec::new() } else { of_service(conn, service)? };
     let Some(service_id) = nodes.first().map(|node| node.service_id) else { return Ok(()) };
-    let theirs = users::table.filter(users::email.eq_any(&emails)).filter(users::service.eq(service_id));
+    let theirs =
+        users::table.filter(users::email.eq_any(&emails)).filter(crate::service::of_user().eq(service_id));
     let mut known: Vec<String> =
         on_backend!(conn, Cached::for_list(emails.len(), theirs.select(users::email)).load(conn))?;
 

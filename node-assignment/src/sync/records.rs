@@ -166,7 +166,7 @@ pub(crate) fn rows_of_each(conn: &mut Connection, emails: &[String]) -> QueryRes
         password_changes::changed_at.nullable(),
     );
     let ours = users::table
-        .inner_join(services::table.on(services::id.eq(users::service)))
+        .inner_join(services::table.on(services::id.eq(crate::service::of_user())))
         .left_join(nodes::table.on(nodes::id.eq(users::nodeid)))
         .left_join(accounts::table.on(accounts::uid.eq(users::uid)))
         .left_join(password_changes::table.on(password_changes::uid.eq(users::uid)))

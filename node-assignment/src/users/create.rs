@@ -88,8 +88,9 @@ fn insert_users(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryRes
     let [(_, first), _, ..] = placed else { return Ok(vec![Uid::new(conn.last_insert_id("users")?)]) };
     // The ids of one statement need not be consecutive, so they are read back.
     let emails = placed.iter().map(|(user, _)| &user.email);
-    let theirs =
-        users::table.filter(users::email.eq_any(emails.clone())).filter(users::service.eq(first.service_id));
+    let theirs = users::table
+        .filter(users::email.eq_any(emails.clone()))
+        .filter(crate::service::of_user().eq(first.service_id));
     let theirs = Cached::for_list(placed.len(), theirs.select((users::email, users::uid)));
     let stored: Vec<(String, Uid)> = on_backend!(conn, theirs.load(conn))?;
     let uid_of = |email: &String| {

@@ -29,7 +29,8 @@ CREATE TABLE eyrie_records (
     payload BYTEA NOT NULL,
     PRIMARY KEY (uid, bucket, id)
 );
-CREATE INDEX eyrie_records_version ON eyrie_records (uid, bucket, version, id);
-CREATE INDEX eyrie_records_expiry ON eyrie_records (expires_at, uid);
+-- Only queries that write `uid + 0` can use this index, and they can use no other.
+CREATE INDEX eyrie_records_version ON eyrie_records ((uid + 0), bucket, version, id);
+CREATE INDEX eyrie_records_expiry ON eyrie_records (expires_at, uid) WHERE expires_at IS NOT NULL;
 -- Firefox's payloads are encrypted, so trying to compress them only costs time.
 ALTER TABLE eyrie_records ALTER COLUMN payload SET STORAGE EXTERNAL;

@@ -43,8 +43,9 @@ impl Store {
     pub fn oldest_ids(&self, conn: &mut Connection, bucket: &str, up_to: i64) -> QueryResult<Vec<String>> {
         let Some(bucket) = self.bucket(bucket) else { return Ok(Vec::new()) };
         let query = format!(
-            "SELECT id, size FROM eyrie_records {} WHERE uid = ? AND bucket = ? AND version <= ? ORDER BY version LIMIT {ROWS}",
-            conn.dialect().index_hint("eyrie_records_version")
+            "SELECT id, size FROM eyrie_records {} WHERE {} = ? AND bucket = ? AND version <= ? ORDER BY version LIMIT {ROWS}",
+            conn.dialect().index_hint("eyrie_records_version"),
+            conn.dialect().hinted("uid")
         );
         let query = Sql::new(query).bind(self.uid).bind(bucket.number).bind(up_to);
         Ok(within_bytes(on_backend!(conn, query.rows::<(Text, BigInt)>().load(conn))?).collect())

@@ -8,7 +8,7 @@ use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
 use super::schema::{buckets, records};
-use super::{Bucket, Store};
+use super::{Bucket, RECORDS_TABLE, Store};
 use crate::{Connection, Context, Error, Uid, User};
 
 const PAGE_ROWS: u64 = 1024;
@@ -164,14 +164,27 @@ impl<'a> Cursor<'a> {
             (Order::Oldest, Some(position)) => lowest = lowest.max(position.key),
             _ => {}
         }
-        let mut query = Sql::new(format!(
-            "SELECT id, version, sort_index, {payload} FROM eyrie_records {hint} \
-             WHERE uid = ? AND bucket = ? AND {version} BETWEEN ? AND ? AND (expires_at IS NULL OR expires_at > ?)"
-        ));
-        query = query.bind(self.uid).bind(self.bucket).bind(lowest).bind(highest).bind(self.now);
-        if let Some(ids) = ids {
-            query = query.push(" AND id IN ").push_list(ids.iter().map(String::as_str));
-        }
+        let select =
+            Sql::new(format!("SELECT id, version, sort_index, {payload} FROM {RECORDS_TABLE} {hint}"));
+        let mut query = match ids {
+            None => select
+                .push(&format!(" WHERE {} = ? AND bucket = ?", conn.dialect().hinted("uid")))
+                .bind(self.uid)
+                .bind(self.bucket),
+            Some(ids) => {
+                let prefix = [("uid", self.uid.into()), ("bucket", self.bucket.into())];
+                select.where_key_in(
+                    conn.dialect(),
+                    RECORDS_TABLE,
+                    prefix,
+                    "id",
+                    ids.iter().map(String::as_str),
+                )
+            }
+        };
+        query =
+            query.push(&format!(" AND {version} BETWEEN ? AND ? AND (expires_at IS NULL OR expires_at > ?)"));
+        query = query.bind(lowest).bind(highest).bind(self.now);
         if let Some(position) = &self.position {
             query = query.push(&format!(" AND ({key} {beyond} ? OR ({key} = ? AND id {beyond} ?))"));
             query = query.bind(position.key).bind(position.key).bind(&*position.id);

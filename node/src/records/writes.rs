@@ -209,7 +209,7 @@ pub(super) fn find<'a>(
     ids: impl IntoIterator<Item = &'a str>,
 ) -> QueryResult<HashMap<String, Stored>> {
     let select = "SELECT id, version, sort_index, expires_at, size FROM eyrie_records";
-    let Some(query) = with_keys(select, uid, bucket, ids) else { return Ok(HashMap::new()) };
+    let Some(query) = with_keys(conn, select, uid, bucket, ids) else { return Ok(HashMap::new()) };
     let rows = query.rows::<(Text, (BigInt, Nullable<BigInt>, Nullable<BigInt>, BigInt))>();
     Ok(on_backend!(conn, rows.load::<(String, Stored)>(conn))?.into_iter().collect())
 }
@@ -221,12 +221,13 @@ pub(super) fn remove<'a>(
     bucket: i64,
     ids: impl IntoIterator<Item = &'a str>,
 ) -> QueryResult<()> {
-    with_keys("DELETE FROM eyrie_records", uid, bucket, ids)
+    with_keys(conn, "DELETE FROM eyrie_records", uid, bucket, ids)
         .map_or(Ok(()), |delete| delete.execute(conn).map(drop))
 }
 
 /// `None` without ids, since SQL has no empty list.
 fn with_keys<'a>(
+    conn: &Connection,
     start: &str,
     uid: Uid,
     bucket: i64,
@@ -234,11 +235,13 @@ fn with_keys<'a>(
 ) -> Option<Sql<'a>> {
     let ids: Vec<&str> = ids.into_iter().collect();
     (!ids.is_empty()).then(|| {
-        Sql::new(start)
-            .push(" WHERE uid = ? AND bucket = ? AND id IN ")
-            .bind(uid)
-            .bind(bucket)
-            .frequent(is_frequent(ids.len()))
-            .push_list(ids)
+        let prefix = [("uid", uid.into()), ("bucket", bucket.into())];
+        Sql::new(start).frequent(is_frequent(ids.len())).where_key_in(
+            conn.dialect(),
+            RECORDS_TABLE,
+            prefix,
+            "id",
+            ids,
+        )
     })
 }

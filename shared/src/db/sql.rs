@@ -9,7 +9,7 @@ use diesel::serialize::ToSql;
 use diesel::sql_types::{BigInt, Binary, Bool, Double, HasSqlType, Nullable, Text};
 use diesel::{QueryResult, RunQueryDsl};
 
-use super::Connection;
+use super::{Connection, Dialect};
 use crate::Uid;
 
 /// A statement with more values than this is prepared anew each time. Lists make a statement for
@@ -60,6 +60,23 @@ impl<'a> Sql<'a> {
             self = self.push(if index == 0 { "?" } else { ", ?" }).bind(value);
         }
         self.push(")")
+    }
+
+    /// Appends the `WHERE` for the rows of `table` whose primary key starts with `prefix`, and goes on in
+    /// `column` with one of `values`. There must be at least one.
+    pub fn where_key_in<const N: usize>(
+        mut self,
+        dialect: Dialect,
+        table: &str,
+        prefix: [(&str, SqlValue<'a>); N],
+        column: &str,
+        values: impl IntoIterator<Item = impl Into<SqlValue<'a>>>,
+    ) -> Self {
+        let (names, mut all): (Vec<&str>, Vec<SqlValue>) = prefix.into_iter().unzip();
+        all.extend(values.into_iter().map(Into::into));
+        let (condition, repeats) = dialect.key_in_list(table, &names, column, all.len() - N);
+        self.values.extend(std::iter::repeat_n(all, repeats).flatten());
+        self.push(" WHERE ").push(&condition)
     }
 
     /// Appends `(?, ?), (?, ?), …`: the `VALUES` of an insert.

@@ -128,14 +128,11 @@ impl Update<'_> {
         let Self { conn, ranking: Ranking { board, period_start }, outdated, new } = self;
         for (tier, (outdated, new)) in (0_i64..).zip(outdated.iter().zip(&new)) {
             for ranges in outdated.chunks(ROWS_IN_A_STATEMENT) {
-                let delete = Sql::new(
-                    "DELETE FROM eyrie_entry_counts WHERE tier = ? AND board = ? AND period_start = ? AND first_place IN ",
-                );
-                delete
-                    .bind(tier)
-                    .bind(board)
-                    .bind(period_start)
-                    .push_list(ranges.iter().map(|range| range.first_place.as_str()))
+                let prefix =
+                    [("tier", tier.into()), ("board", board.into()), ("period_start", period_start.into())];
+                let places = ranges.iter().map(|range| range.first_place.as_str());
+                Sql::new("DELETE FROM eyrie_entry_counts")
+                    .where_key_in(conn.dialect(), "eyrie_entry_counts", prefix, "first_place", places)
                     .execute(conn)?;
             }
             for ranges in new.chunks(ROWS_IN_A_STATEMENT) {

@@ -15,8 +15,10 @@ CREATE TABLE eyrie_record_deletions (
     deleted_at BIGINT NOT NULL,
     PRIMARY KEY (uid, bucket, id)
 );
-CREATE INDEX eyrie_record_deletions_in_bucket ON eyrie_record_deletions (uid, bucket, version, id);
-CREATE INDEX eyrie_record_deletions_version ON eyrie_record_deletions (uid, version);
+-- Only queries that write `uid + 0` can use this index, and they can use no other.
+CREATE INDEX eyrie_record_deletions_in_bucket ON eyrie_record_deletions ((uid + 0), bucket, version, id);
+-- Every row meets the condition. It keeps the planner from using this index to find a row by its id.
+CREATE INDEX eyrie_record_deletions_version ON eyrie_record_deletions (uid, version) WHERE version IS NOT NULL;
 CREATE INDEX eyrie_record_deletions_age ON eyrie_record_deletions (deleted_at);
 
 CREATE TABLE eyrie_record_requests (

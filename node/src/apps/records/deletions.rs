@@ -44,10 +44,10 @@ pub(super) fn add(
 
 /// Gives the number of `ids` that had been deleted. They must not be empty.
 pub(super) fn remove(conn: &mut Connection, uid: Uid, bucket: &str, ids: &[&str]) -> QueryResult<i64> {
-    let delete = Sql::new(format!("DELETE FROM {TABLE} WHERE uid = ? AND bucket = ? AND id IN "))
-        .bind(uid)
-        .bind(bucket);
-    let count = delete.push_list(ids.iter().copied()).execute(conn)?;
+    let prefix = [("uid", uid.into()), ("bucket", bucket.into())];
+    let count = Sql::new(format!("DELETE FROM {TABLE}"))
+        .where_key_in(conn.dialect(), TABLE, prefix, "id", ids.iter().copied())
+        .execute(conn)?;
     if count > 0 {
         Changes::of(conn, uid)?.note(conn, TABLE, ids.iter().map(|id| (bucket, id)))?;
     }
@@ -66,9 +66,10 @@ pub(super) fn list(
     let (version, id) =
         after.filter(|after| after.key > since).map_or((since + 1, ""), |after| (after.key, &after.id));
     let query = format!(
-        "SELECT version, id FROM {TABLE} {} WHERE uid = ? AND bucket = ? AND version >= ? AND (version > ? OR id > ?) \
+        "SELECT version, id FROM {TABLE} {} WHERE {} = ? AND bucket = ? AND version >= ? AND (version > ? OR id > ?) \
          ORDER BY version, id LIMIT ?",
-        conn.dialect().index_hint("eyrie_record_deletions_in_bucket")
+        conn.dialect().index_hint("eyrie_record_deletions_in_bucket"),
+        conn.dialect().hinted("uid")
     );
     let query =
         Sql::new(query).bind(uid).bind(bucket).bind(version).bind(version).bind(id).bind(limit as i64);
@@ -110,6 +111,8 @@ pub(super) fn forget(
     };
     let own = deletions::table
         .filter(deletions::uid.eq(uid).and(deletions::deleted_at.lt(before)))
+        // PostgreSQL uses the index of versions only for a query with a condition on them.
+        .filter(deletions::version.ge(0))
         .order(deletions::version);
     let mut rows: Vec<(String, String, i64)> =
         own.select((deletions::bucket, deletions::id, deletions::version)).limit(limit).load(conn)?;

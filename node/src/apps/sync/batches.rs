@@ -112,10 +112,14 @@ impl Batch {
     /// Adds `changes`, whose ids must differ. Where an id is staged already, the later fields win.
     pub fn stage(&mut self, conn: &mut Connection, changes: &[Change]) -> QueryResult<()> {
         for chunk in chunks(changes, Change::size) {
-            let find = self
-                .on_rows("SELECT id, size FROM eyrie_sync_staged")
-                .push(" AND id IN ")
-                .push_list(chunk.iter().map(|change| &*change.id));
+            let prefix = [("uid", self.uid.into()), ("batch", self.id.into())];
+            let find = Sql::new("SELECT id, size FROM eyrie_sync_staged").where_key_in(
+                conn.dialect(),
+                STAGED_TABLE,
+                prefix,
+                "id",
+                chunk.iter().map(|change| &*change.id),
+            );
             let sizes: HashMap<String, i64> =
                 on_backend!(conn, find.rows::<(Text, BigInt)>().load::<(String, i64)>(conn))?
                     .into_iter()

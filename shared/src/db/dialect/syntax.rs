@@ -33,8 +33,17 @@ impl Dialect {
         match self {
             Self::Sqlite => format!("INDEXED BY {index}"),
             Self::Mysql => format!("FORCE INDEX ({index})"),
-            // It takes no hints.
+            // It takes no hints. See `hinted`.
             Self::Postgres => String::new(),
+        }
+    }
+
+    /// How a query with an [`Dialect::index_hint`] spells the first column of that index, a number. On PostgreSQL
+    /// the index is made on this same expression, so that no other fits the query, and it fits no other query.
+    pub fn hinted(self, column: &str) -> String {
+        match self {
+            Self::Sqlite | Self::Mysql => column.to_owned(),
+            Self::Postgres => format!("({column} + 0)"),
         }
     }
 
@@ -43,6 +52,35 @@ impl Dialect {
         match self {
             Self::Sqlite | Self::Postgres => "",
             Self::Mysql => "FORCE INDEX (PRIMARY)",
+        }
+    }
+
+    /// The condition that a row's primary key starts with given values in `prefix`, and goes on in `column` with
+    /// one of `count` values. All those values must then be bound, in that order, as many times as the number says.
+    pub(in crate::db) fn key_in_list(
+        self,
+        table: &str,
+        prefix: &[&str],
+        column: &str,
+        count: usize,
+    ) -> (String, usize) {
+        let starts: String = prefix.iter().map(|name| format!("{} = ? AND ", self.quoted(name))).collect();
+        let (column, list) = (self.quoted(column), vec!["?"; count].join(", "));
+        let plain = format!("{starts}{column} IN ({list})");
+        match self {
+            Self::Sqlite | Self::Mysql => (plain, 1),
+            Self::Postgres if prefix.is_empty() || count == 1 => (plain, 1),
+            // It would plan for the average user, read all rows with the prefix, and only then check the list.
+            // So each key is looked up by itself, which gives the row's address. Addresses repeat in a
+            // partitioned table, so the plain condition follows, in a form that no index serves.
+            Self::Postgres => {
+                let table = self.quoted(table);
+                let addresses = format!(
+                    "SELECT unnest(ARRAY(SELECT ctid FROM {table} WHERE {starts}{column} = wanted.value)) \
+                     FROM unnest(ARRAY[(NULL::{table}).{column}, {list}]) wanted (value)"
+                );
+                (format!("ctid = ANY(ARRAY({addresses})) AND ({plain}) IS TRUE"), 2)
+            }
         }
     }
 

@@ -46,9 +46,12 @@ impl Table {
         };
         // Each length is a statement of its own, and MySQL bounds the number of prepared ones.
         let length = values.len().next_power_of_two();
-        let condition =
-            format!("{} IN ({})", self.dialect.quoted(&column.name), vec!["?"; length].join(", "));
-        self.starting_with(prefix).and(condition, column.kind, values.iter().cycle().take(length).cloned())
+        let names: Vec<&str> =
+            self.key_columns().take(prefix.len()).map(|column| column.name.as_str()).collect();
+        let (condition, repeats) = self.dialect.key_in_list(&self.name, &names, &column.name, length);
+        let mut all = self.starting_with(prefix).values;
+        all.extend(values.iter().cycle().take(length).map(|value| (value.clone(), column.kind)));
+        Filter { conditions: vec![condition], values: std::iter::repeat_n(all, repeats).flatten().collect() }
     }
 
     /// Filters that between them give each row with one of these keys, once.
