@@ -182,3 +182,71 @@ async fn a_user_and_a_whole_store_go_between_postgres_and_mariadb() {
         assert_eq!(cluster.login(&format!("new{index}")).await.uid, old.column("MAX(uid)", "users")[0] + 1);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL's programs"]
+async fn a_request_of_a_large_user_reads_no_more_than_it_needs() {
+    let mut server = Postgres::install().await;
+    server.start(&["fsync=off", "autovacuum=off"]).await;
+    let mut cluster = cluster_on(&server, server.port, 1).for_sync().launch().await;
+    let (alice, shard) = (cluster.sync_login("alice").await, server.admin("store2"));
+    let records = json!([{"id": "a", "payload": ""}, {"id": "b", "payload": ""}, {"id": "c"}]);
+    alice.post("/storage/tabs", records.clone()).await.ok();
+    // The statistics say that users are small. Then one of them grows, and so does the directory.
+    let fill = |uid| {
+        format!(
+            "INSERT INTO eyrie_records SELECT {uid}, 1, n::text::bytea, 1, NULL, NULL, 0, '' FROM generate_series(1, 20000) n"
+        )
+    };
+    shard.sql(&format!("{}; ANALYZE; {}", fill("n + 1"), fill("1")));
+    let directory = server.admin("store0");
+    directory.sql("INSERT INTO users SELECT n + 1, service, n || '@old', 0, '', 1, NULL, nodeid FROM users, generate_series(1, 20000) n");
+
+    alice.post("/storage/tabs", records.clone()).await.ok();
+    alice.put("/storage/tabs/a", json!({"payload": "new"})).await.ok();
+    assert_eq!(alice.get("/storage/tabs?ids=a,b&sort=oldest").await.ok(), json!(["b", "a"]));
+    assert_eq!(alice.get("/storage/tabs?limit=1").await.ok(), json!(["a"]));
+    alice.call("DELETE", "/storage/tabs?ids=b,c", "").await.ok();
+    cluster.sync_login("alice").await;
+    cluster.sync_login("bob").await;
+
+    // A session reports what it has read when it ends.
+    for role in [Role::Node(0), Role::TokenServer] {
+        cluster.kill(role).await;
+    }
+    let others = "pg_stat_activity WHERE usename = 'eyrie'";
+    shard.sql(&format!("SELECT pg_terminate_backend(pid, 5000) FROM {others}"));
+    for (store, table) in [(&shard, "eyrie_records"), (&directory, "users")] {
+        let read =
+            store.column("SUM(idx_tup_read)", &format!("pg_stat_user_indexes WHERE relname = '{table}'"))[0];
+        assert!((1..1000).contains(&read), "{read} entries of {table}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL's programs"]
+async fn a_role_without_a_right_or_a_wrong_schema_is_refused_with_its_cause() {
+    let mut server = Postgres::install().await;
+    server.start(&[]).await;
+    let (cluster, admin) = (cluster_on(&server, server.port, 1).launch().await, server.admin("store0"));
+    cluster.login("alice").await;
+    admin.sql("CREATE USER guest; CREATE SCHEMA empty");
+    let guest = format!("postgres://guest@127.0.0.1:{}/store0", server.port);
+    let as_guest = async |command: &str| {
+        let mut eyrie = eyrie_command(cluster.folder(), &[command]);
+        eyrie.env("EYRIE_DIRECTORY__URL", &guest);
+        finish(eyrie).await
+    };
+    assert!(as_guest("doctor").await.unwrap_err().contains("permission denied for table eyrie_migrations"));
+    admin.sql("GRANT ALL ON ALL TABLES IN SCHEMA public TO guest; GRANT USAGE ON ALL SEQUENCES IN SCHEMA public TO guest");
+    assert!(as_guest("doctor").await.unwrap_err().contains("GRANT USAGE, UPDATE"));
+    // It must not report a success, and leave old uids to be given out again.
+    assert!(as_guest("recover").await.unwrap_err().contains("permission denied for sequence"));
+    admin.sql("GRANT UPDATE ON ALL SEQUENCES IN SCHEMA public TO guest");
+    as_guest("recover").await.unwrap();
+
+    for schemas in ["missing,public", "empty,public"] {
+        let error = connect(&format!("{}&options=-csearch_path={schemas}", admin.url)).unwrap_err();
+        assert!(error.contains("the tables would be in \"public\""), "{error}");
+    }
+}

@@ -2,6 +2,7 @@ use diesel::result::{DatabaseErrorKind, Error};
 
 /// PostgreSQL's SQLSTATE. MySQL reports a deadlock as a serialization failure.
 const DEADLOCK: &str = "40P01";
+const NO_RIGHT: &str = "42501";
 /// The class of SQLSTATEs for a value that its column cannot hold.
 const UNFIT_DATA: &str = "22";
 
@@ -46,6 +47,9 @@ impl From<Error> for DbError {
                 let (message, code) = (info.message().to_owned(), info.sqlstate());
                 match code.as_ref().map_or("", |code| code.as_str()) {
                     DEADLOCK => Self::Conflict(message),
+                    NO_RIGHT => Self::Unavailable(format!(
+                        "{message}; make Eyrie's role the owner of the database, or grant it that right"
+                    )),
                     code if code.starts_with(UNFIT_DATA) => Self::Unexpected(message),
                     _ => Self::Unavailable(message),
                 }

@@ -11,7 +11,7 @@ use eyrie_edge::{EdgeSettings, check_app_secret};
 use eyrie_migrations::{History, Store};
 use eyrie_node::{TakeoverStatus, check_redis};
 use eyrie_node_assignment::Directory;
-use eyrie_shared::db::{Database, DatabaseUrl, DbError};
+use eyrie_shared::db::{Connection, Database, DatabaseUrl, DbError};
 use eyrie_shared::{Clock, Service};
 use eyrie_tokenserver::Providers;
 use serde::Serialize;
@@ -167,8 +167,17 @@ impl Findings {
                     Err(error) => self.add(Level::Error, &store.label, error),
                 }
             }
-            let version =
-                database.read(move |conn| Ok::<_, DbError>(kind.stored_version(conn)?)).await.unwrap_or(0);
+            let read_version = move |conn: &mut Connection| {
+                let is_empty = conn.columns_of("eyrie_migrations")?.is_empty();
+                Ok::<_, DbError>(if is_empty { 0 } else { kind.stored_version(conn)? })
+            };
+            let version = match database.read(read_version).await {
+                Ok(version) => version,
+                Err(error) => {
+                    self.add(Level::Error, &store.label, error);
+                    continue;
+                }
+            };
             let (level, remark) = if version == 0 && kind != Store::Shard {
                 (
                     Level::Warning,

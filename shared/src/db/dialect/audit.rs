@@ -15,7 +15,7 @@ pub(super) struct Variable {
     pub value: String,
 }
 
-/// A setting that can lose acknowledged writes.
+/// A setting that can lose acknowledged writes, or a right that Eyrie's role lacks.
 pub struct Risk {
     /// What is wrong, and its cure.
     pub text: String,
@@ -28,7 +28,10 @@ const MYSQL_VARIABLES: &str = "SHOW GLOBAL VARIABLES WHERE Variable_name IN \
 
 const POSTGRES_VARIABLES: &str = "SELECT name AS \"Variable_name\", setting AS \"Value\" FROM pg_settings \
     WHERE name IN ('fsync', 'full_page_writes', 'synchronous_commit', 'synchronous_standby_names') \
-    UNION ALL SELECT 'standbys', COUNT(*)::text FROM pg_stat_replication";
+    UNION ALL SELECT 'standbys', COUNT(*)::text FROM pg_stat_replication \
+    UNION ALL SELECT 'closed_sequence', relname FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid \
+    WHERE pg_table_is_visible(c.oid) AND relname ~ '^(users_uid|nodes_id|services_id|collections_seq)_seq$' \
+    AND NOT (has_sequence_privilege(seqrelid, 'USAGE') AND has_sequence_privilege(seqrelid, 'UPDATE'))";
 
 impl Database {
     pub async fn audit(&self) -> Result<Vec<Risk>, DbError> {
@@ -93,6 +96,12 @@ fn risks_on_postgres(variables: &Variables) -> Vec<Risk> {
         failed.map(|(name, _, harm)| wrong_setting(name, value(name), harm, "on")).collect();
     // Some file systems never write half a page.
     risks.iter_mut().for_each(|risk| risk.is_certain = !risk.text.starts_with("full_page_writes"));
+    if let Some(sequence) = variables.get("closed_sequence") {
+        let text = format!(
+            "Eyrie's role lacks rights to {sequence}, which new rows and a recovery need; GRANT USAGE, UPDATE ON ALL SEQUENCES in the schema"
+        );
+        risks.push(Risk { text, is_certain: true });
+    }
     if !waits_for_standby && value("standbys") != "0" {
         let text = "the server has standbys and waits for none, so a failover can lose acknowledged writes; \
             set synchronous_standby_names, or Patroni's synchronous_mode and synchronous_mode_strict";

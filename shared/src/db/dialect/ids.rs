@@ -72,13 +72,8 @@ impl Connection {
             Dialect::Sqlite | Dialect::Mysql => Ok(()),
             dialect @ Dialect::Postgres => {
                 let highest = dialect.as_integer(&format!("MAX({})", dialect.quoted(column)));
-                // An account that may not move the counter can still use it.
-                let query = format!(
-                    "SELECT CASE WHEN has_sequence_privilege({SEQUENCE}, 'UPDATE') THEN (SELECT {highest} FROM {}) END",
-                    dialect.quoted(table)
-                );
-                let highest: Option<i64> =
-                    Sql::new(query).bind(table).rows::<Nullable<BigInt>>().get_result(self)?;
+                let query = Sql::new(format!("SELECT {highest} FROM {}", dialect.quoted(table)));
+                let highest: Option<i64> = query.rows::<Nullable<BigInt>>().get_result(self)?;
                 highest.map_or(Ok(()), |highest| self.set_id_counter(table, highest))
             }
         }

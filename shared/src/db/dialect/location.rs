@@ -49,6 +49,7 @@ impl DatabaseUrl {
                         .canonicalize()
                         .is_ok_and(|one| other.canonicalize().is_ok_and(|other| one == other))
             }
+            (Self::Postgres(one), Self::Postgres(two)) if !one.has_same_role(two) => false,
             _ => self.to_string() == other.to_string(),
         }
     }

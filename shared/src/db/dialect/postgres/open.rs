@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use diesel::connection::CacheSize;
 use diesel::dsl::sql;
-use diesel::sql_types::{Bool, Integer};
+use diesel::sql_types::{Bool, Integer, Text};
 use diesel::{Connection as _, PgConnection, RunQueryDsl};
 
 use super::connection::PostgresConnection;
@@ -50,6 +50,7 @@ pub(in crate::db) fn open(url: &PostgresUrl, access: Access) -> Result<PostgresC
             format!("the server is PostgreSQL {version}, and Eyrie needs {OLDEST_VERSION} or later").into()
         );
     }
+    url.search_path().map(|schemas| check_schema(&mut conn, schemas)).transpose()?;
     let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED".to_owned();
     if !has_own_session {
         conn.set_prepared_statement_cache_size(CacheSize::Disabled);
@@ -61,6 +62,22 @@ pub(in crate::db) fn open(url: &PostgresUrl, access: Access) -> Result<PostgresC
         );
     }
     Ok(PostgresConnection::new(conn, begin, !has_own_session && access == Access::Reading))
+}
+
+/// Otherwise a store could end up in another's tables.
+fn check_schema(conn: &mut PgConnection, search_path: &str) -> Result<(), OpenError> {
+    let query = "SELECT COALESCE((SELECT nspname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace \
+        WHERE pg_class.oid = to_regclass('eyrie_migrations')), current_schema(), '')::text";
+    let found: String = sql::<Text>(query).get_result(conn)?;
+    let wanted = search_path.split(',').next().unwrap_or_default();
+    if found == wanted.trim_matches('"') || found == wanted.to_lowercase() || wanted.contains("$user") {
+        return Ok(());
+    }
+    Err(format!(
+        "the URL names the schema {wanted}, and the tables would be in {found:?}; create the schema, name no other \
+         that holds a store, and behind a pooler set `search_path` for the role instead"
+    )
+    .into())
 }
 
 fn login_options(url: &PostgresUrl, access: Access) -> String {

@@ -61,13 +61,10 @@ impl PostgresUrl {
                 ("clientencoding" | "charset", "utf8") => continue,
                 ("ssl", _) => "sslmode",
                 ("sslca", _) => "sslrootcert",
-                (name, _) if name.contains('@') => return Err(SHAPE.to_owned()),
-                (plain_name, _) => PARAMETERS.split(' ').find(|known| plain(known) == plain_name).ok_or_else(|| {
-                    format!(
-                        "the database URL's parameter `{name}` is unknown; it takes PostgreSQL's own, such as \
-                         `sslmode`, `sslrootcert`, `host` and `options`"
-                    )
-                })?,
+                (plain_name, _) => {
+                    let known = PARAMETERS.split(' ').find(|known| plain(known) == plain_name);
+                    known.ok_or_else(|| unknown_parameter(name, query))?
+                }
             };
             parameters.insert(name, if name == "sslmode" { ssl_mode(&value)?.to_owned() } else { value });
         }
@@ -104,6 +101,15 @@ impl PostgresUrl {
         FILES.iter().map(|name| self.get(name)).filter(|file| !matches!(*file, "" | "system"))
     }
 
+    pub(super) fn search_path(&self) -> Option<&str> {
+        self.get("options").split_whitespace().find_map(|option| Some(option.split_once("search_path=")?.1))
+    }
+
+    /// Each role may have a schema of its own, which comes first in the default search path.
+    pub(in crate::db) fn has_same_role(&self, other: &Self) -> bool {
+        self.get("user") == other.get("user")
+    }
+
     fn get(&self, name: &str) -> &str {
         self.parameters.get(name).map_or("", Secret::expose)
     }
@@ -120,10 +126,7 @@ impl fmt::Display for PostgresUrl {
             hosts.split(',').zip(self.get("port").split(',').cycle()).map(address).collect();
         write!(f, "postgres://{}/{}", addresses.join(","), self.get("dbname"))?;
         // Two schemas of one database are two stores.
-        match self.get("options").split_whitespace().find_map(|option| option.split_once("search_path=")) {
-            Some((_, schemas)) => write!(f, "?options=-csearch_path={schemas}"),
-            None => Ok(()),
-        }
+        self.search_path().map_or(Ok(()), |schemas| write!(f, "?options=-csearch_path={schemas}"))
     }
 }
 
@@ -154,6 +157,17 @@ fn parse_address(address: &str) -> Option<BTreeMap<&'static str, String>> {
         .filter(|(_, text)| !text.is_empty())
         .map(|(name, text)| Some((name, decode(text)?)))
         .collect()
+}
+
+fn unknown_parameter(name: &str, query: &str) -> String {
+    // The name may be a piece of a password that was not percent-encoded.
+    if query.contains('@') || query.contains("password=") {
+        return SHAPE.to_owned();
+    }
+    format!(
+        "the database URL's parameter `{name}` is unknown; it takes PostgreSQL's own, such as `sslmode`, \
+         `sslrootcert`, `host` and `options`"
+    )
 }
 
 /// The other words are those of MySQL's and JDBC's URLs.
@@ -228,6 +242,8 @@ mod tests {
             ("me:12/hunter2@db/x", "percent-encoded"),
             ("me:12?hunter2@db/x?a=b", "percent-encoded"),
             ("me:hunter2#@db/x", "percent-encoded"),
+            ("me:12?hunter2=x@db/x", "percent-encoded"),
+            ("db/x?password=a&hunter2=b", "percent-encoded"),
             ("db", "DATABASE"),
         ] {
             let error = PostgresUrl::parse(typed).unwrap_err();
