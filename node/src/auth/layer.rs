@@ -73,8 +73,16 @@ impl HawkLayer {
         {
             let Checked { user, body } = self.verifier.check_as_firefox(nonces, &parts, &uri, body).await?;
             let outcome = self.call_as(user.clone(), with_body(parts, body), inner).await;
-            // It is left over if the request wrote nothing. Should this fail, the reply still tells what happened.
-            let _ = nonces.save(user.id(), user.unsaved_nonce().into_iter().collect()).await;
+            // It is left over if the request wrote nothing. Should saving it fail, the reply still tells what happened.
+            if let Some(unsaved) = user.unsaved_nonce() {
+                let nonces = Arc::clone(nonces);
+                let save = tokio::spawn(async move { nonces.save(user.id(), vec![unsaved]).await });
+                // A shard that has just failed would only keep the client waiting again.
+                let has_failed = outcome.as_ref().is_ok_and(|response| response.status().is_server_error());
+                if !has_failed {
+                    let _ = save.await;
+                }
+            }
             return Ok(outcome);
         }
         let Some(authorization) = parts.headers.get(header::AUTHORIZATION).cloned() else {
