@@ -31,6 +31,15 @@ impl Moves {
     /// Goes on with each move whose lease has run out, in a task of its own, so that a long copy keeps
     /// no fenced user waiting.
     pub(crate) async fn take_over_deserted(&self, tasks: &Tasks) -> Result<(), DirectoryError> {
+        // The usual answer, without waking another thread for it.
+        if self
+            .store
+            .read(|conn| Ok(moves::table.select(moves::uid).limit(1).load::<Uid>(conn)?))
+            .await?
+            .is_empty()
+        {
+            return Ok(());
+        }
         let now = self.store.clock.millis();
         for deserted in self.unfinished().await?.into_iter().filter(|unfinished| unfinished.is_deserted(now))
         {

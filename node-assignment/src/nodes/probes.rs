@@ -23,8 +23,11 @@ impl Nodes {
         let known = &self.client.shard_ids.read_all().await?.shards;
         let is_in_doubt = |node: &Node| {
             let url = canonical(&node.url);
+            // A node in this very process cannot get another shard unseen.
+            let may_have_changed = node.load == 0 && !self.store.settings.local_sync_nodes.contains_key(&url);
             node.downed == 0
-                && (node.load == 0 || known.get(&url).is_none_or(|id| lock(confirmed).get(&url) != Some(id)))
+                && (may_have_changed
+                    || known.get(&url).is_none_or(|id| lock(confirmed).get(&url) != Some(id)))
         };
         for (node, status) in self.probe(|node| node.problem.is_some() || is_in_doubt(node)).await? {
             let Ok(NodeStatus { shard_id, .. }) = status else { continue };
