@@ -1,5 +1,7 @@
 //! The routes below `/info`.
 
+use std::fmt::Display;
+use std::io::Write;
 use std::sync::Arc;
 
 use axum::extract::State;
@@ -17,13 +19,13 @@ pub(super) async fn collections(State(app): State<Arc<App>>, user: User, headers
         Some(store) => store,
         None => Store::select(&app.node, &user).await?,
     };
-    by_collection(&store, precondition, |bucket| Some(Timestamp(bucket.version).to_string()))
+    by_collection(&store, precondition, |bucket| Some(Timestamp(bucket.version)))
 }
 
 pub(super) async fn collection_counts(State(app): State<Arc<App>>, user: User, headers: HeaderMap) -> Answer {
     let precondition = Precondition::of_read(&headers)?;
     by_collection(&exact(&app, &user).await?, precondition, |bucket| {
-        (bucket.records > 0).then(|| bucket.records.to_string())
+        (bucket.records > 0).then_some(bucket.records)
     })
 }
 
@@ -52,20 +54,25 @@ async fn exact(app: &App, user: &User) -> Result<Store, Error> {
 }
 
 /// An object with a number for each collection that has one.
-fn by_collection(
+fn by_collection<Number: Display>(
     store: &Store,
     precondition: Precondition,
-    number: impl Fn(&Bucket) -> Option<String>,
+    number: impl Fn(&Bucket) -> Option<Number>,
 ) -> Answer {
     if let Some(stop) = precondition.stop(store.version()) {
         return Ok(stop);
     }
-    let member = |bucket: &Bucket| {
-        Some(format!("{}:{}", serde_json::Value::from(bucket.name.as_str()), number(bucket)?))
-    };
-    let members: Vec<String> = store.buckets.iter().filter_map(member).collect();
-    let mut response = found(store.version(), format!("{{{}}}", members.join(",")));
-    response.headers_mut().insert(RECORDS, members.len().into());
+    let (mut body, mut count) = (Vec::with_capacity(32 * store.buckets.len() + 2), 0_usize);
+    body.push(b'{');
+    for (bucket, number) in store.buckets.iter().filter_map(|bucket| Some((bucket, number(bucket)?))) {
+        body.extend((count > 0).then_some(b','));
+        serde_json::to_writer(&mut body, &bucket.name).map_err(Error::internal)?;
+        write!(body, ":{number}").map_err(Error::internal)?;
+        count += 1;
+    }
+    body.push(b'}');
+    let mut response = found(store.version(), body);
+    response.headers_mut().insert(RECORDS, count.into());
     Ok(response)
 }
 
