@@ -137,6 +137,9 @@ pub struct Args {
     /// For `limits`: a tenth of the users or fewer, to check the results and judge no figure
     #[arg(long)]
     pub(crate) small: bool,
+    /// For `benchmark`: measure only the paths of these scenarios, such as reads,sync-puts
+    #[arg(long, value_name = "SCENARIOS", value_delimiter = ',', hide_possible_values = true)]
+    pub(crate) paths: Vec<Scenario>,
     /// For `limits`: take only these measurements
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     pub(crate) only: Vec<Limit>,

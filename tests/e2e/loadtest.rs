@@ -112,7 +112,7 @@ async fn a_report_that_cannot_be_written_is_refused_before_the_run() {
 #[tokio::test]
 async fn the_benchmark_prints_its_table_whether_or_not_it_meets_the_targets() {
     let folder = tempfile::tempdir().unwrap();
-    let arguments = "loadtest benchmark --duration 1 --rounds 1 --users 4 --connections 2";
+    let arguments = "loadtest benchmark --duration 1 --rounds 1 --users 4 --connections 2 --paths sync-posts,reads,increments";
     let (Ok(table) | Err(table)) = eyrie(folder.path(), &arguments.split(' ').collect::<Vec<_>>()).await;
     assert_eq!(table.lines().filter(|line| line.trim_end().ends_with(" ms")).count(), 3, "{table}");
 }

@@ -54,12 +54,22 @@ struct Round {
 }
 
 pub(crate) async fn speed(args: &Args) -> anyhow::Result<Outcome> {
+    for scenario in &args.paths {
+        ensure!(
+            PATHS.iter().any(|(_, known, _)| known == scenario),
+            "the benchmark has no path for `{}`",
+            scenario.name()
+        );
+    }
     let (stores, floor, stolen) = (stores(args)?, Floor::start().await?, StolenCpuTime::from_now());
     let mut rows =
         vec![["path", "store", "a second", "floor", "share", "target", "p99 at half"].map(String::from)];
     let mut failures = Vec::new();
     for (store, server) in stores {
-        for (path, scenario, targets) in PATHS {
+        for (path, scenario, targets) in PATHS
+            .into_iter()
+            .filter(|(_, scenario, _)| args.paths.is_empty() || args.paths.contains(scenario))
+        {
             let (target, args) = (targets[usize::from(server.is_some())], &running(args, scenario));
             // A cluster for each path, so that none pays for what an earlier one has stored.
             let cluster = Cluster::start_for(args.service(), args, server.as_ref(), 1).await?;
