@@ -119,12 +119,13 @@ def mariadb(statement):
 
 
 def psql(statement):
-    subprocess.run(["psql", "--no-psqlrc", "--quiet", f"{POSTGRES_SERVER}/postgres", "-c", statement], check=True)
+    server = f"{POSTGRES_SERVER}/postgres"
+    subprocess.run(["psql", "--no-psqlrc", "--quiet", server, "--command", statement], check=True)
 
 
 @contextmanager
 def database():
-    """The URL of an empty database: on the server that EYRIE_TEST_POSTGRES_URL or …_MYSQL_URL names, or else SQLite."""
+    """The URL of an empty database: on the server under test, or else SQLite."""
     server = POSTGRES_SERVER or MYSQL_SERVER
     if not server:
         yield "sqlite://storage.db"
