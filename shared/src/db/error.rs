@@ -1,7 +1,7 @@
 use diesel::result::{DatabaseErrorKind, Error};
 
-/// PostgreSQL's SQLSTATE. MySQL reports a deadlock as a serialization failure.
-const DEADLOCK: &str = "40P01";
+/// The SQLSTATEs of a deadlock on PostgreSQL and on MySQL. Diesel knows the second only from a prepared statement.
+const DEADLOCKS: [&str; 2] = ["40P01", "40001"];
 const NO_RIGHT: &str = "42501";
 /// The class of SQLSTATEs for a value that its column cannot hold.
 const UNFIT_DATA: &str = "22";
@@ -46,7 +46,7 @@ impl From<Error> for DbError {
             Error::DatabaseError(_, info) => {
                 let (message, code) = (info.message().to_owned(), info.sqlstate());
                 match code.as_ref().map_or("", |code| code.as_str()) {
-                    DEADLOCK => Self::Conflict(message),
+                    code if DEADLOCKS.contains(&code) => Self::Conflict(message),
                     NO_RIGHT => Self::Unavailable(format!(
                         "{message}; make Eyrie's role the owner of the database, or grant it that right"
                     )),
