@@ -1,6 +1,7 @@
 import os
 import re
 import shutil
+import stat
 import subprocess
 
 import pytest
@@ -31,6 +32,10 @@ def test_it_hosts_sync_in_an_otherwise_empty_root(tarball, tmp_path, device):
             subprocess.run(["cp", "--parents", "--dereference", library, tmp_path], check=True)
     (root / "etc").mkdir()
     (root / "etc/hosts").write_text("127.0.0.1 localhost\n")
+    # The static binary takes its random numbers from these devices.
+    (root / "dev").mkdir()
+    for name, minor in [("random", 8), ("urandom", 9)]:
+        os.mknod(root / "dev" / name, stat.S_IFCHR | 0o444, os.makedev(1, minor))
     root.run("/bin/eyrie", "init", "--sync")
     with root.serving(["/bin/eyrie", "serve"], device.finds_server, env=device.server_env):
         device.store()
