@@ -9,6 +9,7 @@ use eyrie_shared::token::Claims;
 use eyrie_shared::{BaseUrl, Secret, Service};
 
 use super::token_nonces::{Entry, TokenNonces};
+use super::tokens::Token;
 use super::verifier::{check_hash, invalid, nonce_refusal, spellings, wrong_mac};
 use super::{User, Verifier};
 use crate::error::refusal;
@@ -37,8 +38,8 @@ impl Verifier {
             .map_err(|_| HeaderError::Syntax)
             .and_then(Header::parse)
             .map_err(invalid)?;
-        let (claims, key) = self.open_token(&header.id)?;
-        self.check_mac_for_any_address(&header, &key, &claims, parts, uri)?;
+        let Token { claims, hawk_key } = &*self.open_token(&header.id)?;
+        self.check_mac_for_any_address(&header, hawk_key, claims, parts, uri)?;
 
         let below = parts.uri.path().strip_prefix(Service::Sync.users_path()).unwrap_or_default();
         let (uid, path) = below.split_once('/').unwrap_or((below, ""));

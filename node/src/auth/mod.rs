@@ -7,6 +7,7 @@ mod nonces;
 mod redis_nonces;
 mod shard_binding;
 mod token_nonces;
+mod tokens;
 mod user;
 mod verifier;
 

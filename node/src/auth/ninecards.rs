@@ -9,6 +9,7 @@ use eyrie_shared::http::ApiError;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha512;
 
+use super::tokens::Token;
 use super::verifier::{invalid, spellings};
 use super::{User, Verifier};
 
@@ -23,7 +24,7 @@ impl Verifier {
                 .and_then(|value| value.to_str().ok())
                 .ok_or_else(|| invalid(format!("the {name} header is missing")))
         };
-        let (claims, key) = self.open_token(header(SESSION_HEADER)?)?;
+        let Token { claims, hawk_key: key } = &*self.open_token(header(SESSION_HEADER)?)?;
         let shown = hex::decode(header("x-auth-token")?).map_err(|_| invalid("X-Auth-Token is not hex"))?;
         let (origin, signer) = (
             self.url.origin(),
@@ -40,7 +41,7 @@ impl Verifier {
         if claims.device.as_deref() != Some(header("x-android-id")?) {
             return Err(invalid("the session token is for another device"));
         }
-        self.check_claims(&claims, &resource)?;
+        self.check_claims(claims, &resource)?;
         let user = User::new(claims, None, None);
         self.rate.check(&user.id()).map(|()| user)
     }

@@ -72,7 +72,7 @@ impl User {
     }
 
     pub(super) fn new(
-        Claims { uid, epoch, issued_at, device, .. }: Claims,
+        &Claims { uid, epoch, issued_at, ref device, .. }: &Claims,
         hawk: Option<&Header>,
         unsaved_nonce: Option<UnsavedNonce>,
     ) -> Self {
@@ -85,7 +85,7 @@ impl User {
             claims,
             admitted: AtomicBool::new(false),
             unsaved_nonce: unsaved_nonce.into(),
-            device,
+            device: device.clone(),
             ext,
             app,
             dlg,

@@ -11,12 +11,13 @@ use eyrie_shared::db::DbError;
 use eyrie_shared::hawk::{self, Artifacts, Header, HeaderError};
 use eyrie_shared::http::{ApiError, Limits, RateLimit, read_body};
 use eyrie_shared::settings::SettingsError;
-use eyrie_shared::token::{self, Claims, TokenKey};
+use eyrie_shared::token::Claims;
 use eyrie_shared::{BaseUrl, Clock, Secret, Service, Tasks, Uid, gate, keys};
 
 use super::nonces::{NonceError, Nonces};
 use super::shard_binding::ShardBinding;
 use super::token_nonces::TokenNonces;
+use super::tokens::{Token, Tokens};
 use super::{AuthSettings, Callers, USERS_PATH, User};
 use crate::error::refusal;
 use crate::stores::Stores;
@@ -26,7 +27,7 @@ const NONCE_SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Verifier {
     pub(super) url: BaseUrl,
-    token_keys: Vec<TokenKey>,
+    tokens: Tokens,
     internal_keys: Vec<Secret>,
     allow_unhashed_bodies: bool,
     pub(super) path_for_expired_tokens: Option<&'static str>,
@@ -106,13 +107,7 @@ impl Verifier {
         let verifier = Arc::new(Self {
             token_nonces,
             url: settings.public_url.clone(),
-            token_keys: settings
-                .secrets
-                .iter()
-                .chain(&settings.shared_secret)
-                .cloned()
-                .map(TokenKey::new)
-                .collect(),
+            tokens: Tokens::new(settings.secrets.iter().chain(&settings.shared_secret).cloned()),
             internal_keys: settings.secrets.iter().map(keys::internal_key).collect(),
             allow_unhashed_bodies: settings.allow_unhashed_bodies,
             path_for_expired_tokens: settings.path_for_expired_tokens,
@@ -145,10 +140,10 @@ impl Verifier {
             }
             (self.check_mac(header, self.internal_keys.iter().cloned(), method, uri)?, None)
         } else {
-            let (claims, key) = self.open_token(&header.id)?;
-            let signed = self.check_mac(header, [key], method, uri)?;
-            self.check_claims(&claims, &signed.resource)?;
-            let user = User::new(claims, Some(&signed.header), None);
+            let token = self.open_token(&header.id)?;
+            let signed = self.check_mac(header, [token.hawk_key.clone()], method, uri)?;
+            self.check_claims(&token.claims, &signed.resource)?;
+            let user = User::new(&token.claims, Some(&signed.header), None);
             (signed, Some(user))
         };
         let now = self.clock.seconds();
@@ -212,8 +207,8 @@ impl Verifier {
         Err(wrong_mac(&self.url, method, uri))
     }
 
-    pub(super) fn open_token(&self, id: &str) -> Result<(Claims, Secret), ApiError> {
-        token::open(&self.token_keys, id).map_err(invalid)
+    pub(super) fn open_token(&self, id: &str) -> Result<Arc<Token>, ApiError> {
+        self.tokens.open(id).map_err(invalid)
     }
 
     /// Checks a token against the `resource` that was signed with it.
