@@ -217,9 +217,9 @@ impl Verifier {
             return Err(invalid("the token names another node"));
         }
         let path = resource.split('?').next().unwrap_or_default();
-        if let Some((_, rest)) =
-            path.get(self.url.prefix().len()..).and_then(|path| path.split_once(USERS_PATH))
-        {
+        let path = path.get(self.url.prefix().len()..).unwrap_or_default();
+        // The search is for a router that is nested below another path.
+        if let Some(rest) = path.strip_prefix(USERS_PATH).or_else(|| Some(path.split_once(USERS_PATH)?.1)) {
             let uid = rest.split('/').next().unwrap_or_default();
             if uid != claims.uid.to_string() {
                 return Err(invalid("the token is for another uid"));

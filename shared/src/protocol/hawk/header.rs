@@ -87,12 +87,14 @@ pub fn attributes<'a, const N: usize>(
     if text.len() > MAX_HEADER_BYTES {
         return Err(HeaderError::TooLong);
     }
-    if !text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+    // Without an early exit, the compiler checks many bytes at a time.
+    if !text.bytes().fold(true, |is_printable, byte| is_printable & matches!(byte, b' '..=b'~')) {
         return Err(HeaderError::Syntax);
     }
     let mut values = [const { None }; N];
     while !rest.trim_ascii().is_empty() {
-        let (name, quoted) = rest.trim_ascii().split_once("=\"").ok_or(HeaderError::Syntax)?;
+        let (name, value) = rest.trim_ascii().split_once('=').ok_or(HeaderError::Syntax)?;
+        let quoted = value.strip_prefix('"').ok_or(HeaderError::Syntax)?;
         if !name.bytes().all(|byte| byte.is_ascii_alphabetic()) {
             return Err(HeaderError::Syntax);
         }

@@ -47,8 +47,8 @@ impl Artifacts<'_> {
     pub fn server_authorization(&self, key: &Secret, hash: Option<&str>) -> String {
         let mac = self.mac("hawk.1.response", key, hash, None);
         match hash {
-            Some(hash) => format!(r#"Hawk mac="{mac}", hash="{hash}""#),
-            None => format!(r#"Hawk mac="{mac}""#),
+            Some(hash) => [r#"Hawk mac=""#, &mac, r#"", hash=""#, hash, r#"""#].concat(),
+            None => [r#"Hawk mac=""#, &mac, r#"""#].concat(),
         }
     }
 
