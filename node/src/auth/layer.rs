@@ -25,7 +25,10 @@ use crate::error::refusal;
 /// Under `/app/1.0/users/{uid}`, the uid must be the token's. The request's body is read and checked
 /// first, up to 256 KiB. A reply's body is covered by the signature unless it is a stream.
 #[derive(Clone)]
-pub struct HawkLayer {
+pub struct HawkLayer(Arc<Guard>);
+
+/// Behind one pointer, since axum clones a layer several times for each request.
+struct Guard {
     verifier: Arc<Verifier>,
     shard: Database,
     callers: Callers,
@@ -57,10 +60,12 @@ pub(crate) enum Callers {
 
 impl HawkLayer {
     pub(crate) fn new(verifier: &Arc<Verifier>, shard: &Database, callers: Callers) -> Self {
-        Self { verifier: Arc::clone(verifier), shard: shard.clone(), callers }
+        Self(Arc::new(Guard { verifier: Arc::clone(verifier), shard: shard.clone(), callers }))
     }
+}
 
-    async fn guard<S: Service<Request, Response = Response>>(
+impl Guard {
+    async fn serve<S: Service<Request, Response = Response>>(
         &self,
         request: Request,
         mut inner: S,
@@ -199,7 +204,7 @@ where
         // The service that reported ready is the one that must be called.
         let Self { layer, inner } = std::mem::replace(self, self.clone());
         Box::pin(async move {
-            layer.guard(request, inner).await.unwrap_or_else(|refusal| Ok(refusal.into_response()))
+            layer.0.serve(request, inner).await.unwrap_or_else(|refusal| Ok(refusal.into_response()))
         })
     }
 }

@@ -50,7 +50,7 @@ impl Nonces {
 
     pub async fn claim(&self, id: &str, ts: i64, nonce: &str, now: i64) -> Result<(), NonceError> {
         let vouched_for = match &self.redis {
-            Some(redis) => match redis.claim(id, ts, nonce, now).await {
+            Some(redis) => match Box::pin(redis.claim(id, ts, nonce, now)).await {
                 Err(NonceError::Redis(_)) if self.serve_without_redis => false,
                 outcome => outcome.map(|()| true)?,
             },
@@ -72,7 +72,7 @@ impl Nonces {
         lifetime: i64,
     ) -> Result<(), NonceError> {
         let Some(redis) = &self.redis else { return Ok(()) };
-        match redis.claim_for(id, ts, nonce, lifetime).await {
+        match Box::pin(redis.claim_for(id, ts, nonce, lifetime)).await {
             Err(NonceError::Redis(_)) if self.serve_without_redis => Ok(()),
             outcome => outcome,
         }

@@ -107,7 +107,7 @@ impl User {
 
     pub(crate) async fn check_gate(&self, shard: &Database, limits: &Limits) -> Result<(), Error> {
         let claims = self.claims();
-        self.pass_gate(shard, limits, || shard.read(move |conn| gate::check(conn, claims))).await
+        Box::pin(self.pass_gate(shard, limits, || shard.read(move |conn| gate::check(conn, claims)))).await
     }
 
     /// Runs work that goes through the gate. At a fence it waits for a moment, and runs it again.

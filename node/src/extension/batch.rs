@@ -66,7 +66,7 @@ impl<In: Send + 'static, Out: Send + 'static> Batch<In, Out> {
         let Some(batcher) = self.batcher.as_ref().filter(|_| self.pays_off()) else { return Ok(None) };
         let nonce = user.unsaved_nonce().filter(|_| self.purpose == Purpose::Writing);
         let request = Request { claims: user.claims(), nonce, input, deadline: batcher.deadline() };
-        let Some(output) = batcher.submit(request).await? else { return Ok(None) };
+        let Some(output) = Box::pin(batcher.submit(request)).await? else { return Ok(None) };
         if nonce.is_some() {
             user.note_saved_nonce();
         }

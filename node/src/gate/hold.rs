@@ -22,7 +22,7 @@ pub(crate) async fn holding<T, Attempt: Future<Output = Result<T, Error>>>(
     loop {
         match attempt().await {
             Err(error) if error.is_moving() => {
-                wait(shard, claims, *deadline.get_or_insert_with(|| Instant::now() + hold)).await?
+                Box::pin(wait(shard, claims, *deadline.get_or_insert_with(|| Instant::now() + hold))).await?
             }
             outcome => return outcome,
         }

@@ -94,7 +94,7 @@ impl Database {
         if self.url().dialect().is_embedded() {
             self.pool.run_here(&query)
         } else {
-            self.pool.run_on_thread(query).await
+            Box::pin(self.pool.run_on_thread(query)).await
         }
     }
 
