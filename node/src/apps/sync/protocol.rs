@@ -45,7 +45,7 @@ impl Site<'_> {
         let exposed: [HeaderName; 5] =
             [LAST_MODIFIED, SERVER_TIME, RECORDS, NEXT_OFFSET, header::RETRY_AFTER];
         (http::mount(self.own, Some(self.url)).reset_fallback().merge(storage))
-            .layer(http::cors_repeating_origin(self.cors_origins).expose_headers(exposed))
+            .layer(http::cors_repeating_origin(self.cors_origins, exposed))
     }
 }
 
