@@ -9,6 +9,6 @@ mod store;
 
 pub(crate) use admission::{GateClaims, check, check_all, enter, enter_all};
 pub(crate) use hold::holding;
-pub use select::{Lookup, Select};
+pub use select::{JoinedLookup, Lookup, Select};
 pub use store::{Residence, lock_gate, residences};
 pub(crate) use store::{find_many, last_uid, lock, lock_many, page, save};

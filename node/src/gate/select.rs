@@ -42,7 +42,21 @@ where
     pub fn new(table: Source, condition: Condition, columns: Columns) -> Self {
         Self { table, condition, columns }
     }
+
+    /// Pairs each row with each row of a lookup in another table, or with `None` if that has none.
+    ///
+    /// It is faster than a `SELECT` with a join, which SQLite would first copy into a temporary table.
+    pub fn left_join<OtherSource, OtherCondition, OtherColumns>(
+        self,
+        other: Lookup<OtherSource, OtherCondition, OtherColumns>,
+    ) -> JoinedLookup<Self, Lookup<OtherSource, OtherCondition, OtherColumns>> {
+        JoinedLookup(self, other)
+    }
 }
+
+/// What [`Lookup::left_join`] makes.
+#[derive(Clone, Copy, Debug)]
+pub struct JoinedLookup<Left, Right>(Left, Right);
 
 impl<Row, Q> Select<Row> for Q
 where
@@ -55,6 +69,16 @@ where
 }
 
 impl<Row, Source, Condition, Columns> Select<Row> for Lookup<Source, Condition, Columns>
+where
+    Self: Clone + Send + 'static,
+    WithGate<Self>: LoadNatively<(Gate, Option<Row>)>,
+{
+    fn load_through_gate(&self, conn: &mut Connection, claims: GateClaims) -> Result<Vec<Row>, Error> {
+        load(self.clone(), conn, claims)
+    }
+}
+
+impl<Row, Left, Right> Select<Row> for JoinedLookup<Left, Right>
 where
     Self: Clone + Send + 'static,
     WithGate<Self>: LoadNatively<(Gate, Option<Row>)>,
@@ -108,18 +132,55 @@ where
         Source::HAS_STATIC_QUERY_ID && Condition::HAS_STATIC_QUERY_ID && Columns::HAS_STATIC_QUERY_ID;
 }
 
-impl<DB: Backend, Source, Condition, Columns> QueryFragment<DB> for Lookup<Source, Condition, Columns>
+impl<Left: Join, Right: Join> Join for JoinedLookup<Left, Right> {
+    type SqlType = (Left::SqlType, Nullable<Right::SqlType>);
+    type QueryId = JoinedLookup<Left::QueryId, Right::QueryId>;
+    const HAS_STATIC_QUERY_ID: bool = Left::HAS_STATIC_QUERY_ID && Right::HAS_STATIC_QUERY_ID;
+}
+
+/// The two places in a statement where a [`Lookup`] stands.
+pub trait LookupSql<DB: Backend> {
+    fn walk_columns<'b>(&'b self, pass: AstPass<'_, 'b, DB>) -> QueryResult<()>;
+    fn walk_join<'b>(&'b self, pass: AstPass<'_, 'b, DB>) -> QueryResult<()>;
+}
+
+impl<DB: Backend, Source, Condition, Columns> LookupSql<DB> for Lookup<Source, Condition, Columns>
 where
     Source: QueryFragment<DB>,
     Condition: QueryFragment<DB>,
     Columns: QueryFragment<DB>,
 {
-    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        self.columns.walk_ast(pass.reborrow())?;
-        pass.push_sql(" FROM gates g LEFT JOIN ");
+    fn walk_columns<'b>(&'b self, pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        self.columns.walk_ast(pass)
+    }
+
+    fn walk_join<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        pass.push_sql(" LEFT JOIN ");
         self.table.walk_ast(pass.reborrow())?;
         pass.push_sql(" ON ");
         self.condition.walk_ast(pass)
+    }
+}
+
+impl<DB: Backend, Source, Condition, Columns> QueryFragment<DB> for Lookup<Source, Condition, Columns>
+where
+    Self: LookupSql<DB>,
+{
+    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        self.walk_columns(pass.reborrow())?;
+        pass.push_sql(" FROM gates g");
+        self.walk_join(pass)
+    }
+}
+
+impl<DB: Backend, Left: LookupSql<DB>, Right: LookupSql<DB>> QueryFragment<DB> for JoinedLookup<Left, Right> {
+    fn walk_ast<'b>(&'b self, mut pass: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        self.0.walk_columns(pass.reborrow())?;
+        pass.push_sql(", ");
+        self.1.walk_columns(pass.reborrow())?;
+        pass.push_sql(" FROM gates g");
+        self.0.walk_join(pass.reborrow())?;
+        self.1.walk_join(pass)
     }
 }
 

@@ -9,7 +9,7 @@ use eyrie_shared::on_backend;
 
 use super::schema::{buckets, records};
 use super::{Bucket, RECORDS_TABLE, Store};
-use crate::{Connection, Context, Error, Uid, User};
+use crate::{Connection, Context, Error, Lookup, Uid, User};
 
 const PAGE_ROWS: u64 = 1024;
 /// A larger payload is fetched by itself when its turn comes, so a page takes 4 MiB at most.
@@ -77,13 +77,16 @@ impl Record {
         bucket: String,
         id: String,
     ) -> Result<Option<Self>, Error> {
-        let query = buckets::table
-            .inner_join(
-                records::table.on(records::uid.eq(buckets::uid).and(records::bucket.eq(buckets::bucket))),
-            )
-            .filter(buckets::uid.eq(user.id()).and(buckets::name.eq(bucket)).and(records::id.eq(id)))
-            .filter(records::expires_at.is_null().or(records::expires_at.gt(node.now())))
-            .select((records::id, records::version, records::sort_index, records::payload.nullable()));
+        let number = buckets::table
+            .filter(buckets::uid.eq(user.id()).and(buckets::name.eq(bucket)))
+            .select(buckets::bucket);
+        let is_wanted = records::uid
+            .eq(user.id())
+            .and(records::bucket.nullable().eq(number.single_value()))
+            .and(records::id.eq(id));
+        let is_live = records::expires_at.is_null().or(records::expires_at.gt(node.now()));
+        let columns = (records::id, records::version, records::sort_index, records::payload.nullable());
+        let query = Lookup::new(records::table, is_wanted.and(is_live), columns);
         Ok(node.select(user, query).await?.pop())
     }
 }

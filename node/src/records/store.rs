@@ -8,7 +8,7 @@ use eyrie_shared::db::{Cached, ExecuteCached, Sql};
 use eyrie_shared::on_backend;
 
 use super::schema::{buckets, dropped_buckets, records, stores};
-use crate::{Changes, Connection, Context, Error, Uid, User};
+use crate::{Changes, Connection, Context, Error, Lookup, Uid, User};
 
 /// A larger bucket is dropped in name only, and swept later, so that no request holds the writer for long.
 const DROPPED_AT_ONCE: (i64, i64) = (1000, 4 << 20);
@@ -38,37 +38,29 @@ pub(crate) struct Bucket {
     pub bytes: i64,
 }
 
-/// The query for a [`Store`], whose type is too long to write.
-macro_rules! rows_of {
-    ($uid:expr) => {
-        stores_with_buckets!().filter(stores::uid.eq($uid)).select(columns!())
-    };
-}
-
+/// Its type is too long to write.
 macro_rules! stores_with_buckets {
     () => {
         stores::table.left_join(buckets::table.on(buckets::uid.eq(stores::uid)))
     };
 }
 
-macro_rules! columns {
-    () => {
-        (
-            (stores::last_bucket, stores::version_floor, stores::drop_version),
-            (buckets::bucket, buckets::name, buckets::version, buckets::records, buckets::bytes).nullable(),
-        )
-    };
-}
+const HEAD: (stores::last_bucket, stores::version_floor, stores::drop_version) =
+    (stores::last_bucket, stores::version_floor, stores::drop_version);
+const BUCKET: (buckets::bucket, buckets::name, buckets::version, buckets::records, buckets::bytes) =
+    (buckets::bucket, buckets::name, buckets::version, buckets::records, buckets::bytes);
 
 impl Store {
     pub fn load(conn: &mut Connection, uid: Uid) -> QueryResult<Self> {
-        on_backend!(conn, rows_of!(uid).load(conn)).map(|rows| Self::from_rows(uid, rows))
+        let own = stores_with_buckets!().filter(stores::uid.eq(uid)).select((HEAD, BUCKET.nullable()));
+        on_backend!(conn, own.load(conn)).map(|rows| Self::from_rows(uid, rows))
     }
 
     /// The stores of different users, in their order and in one statement.
     pub fn load_each(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Self>> {
-        let theirs =
-            stores_with_buckets!().filter(stores::uid.eq_any(uids)).select((stores::uid, columns!()));
+        let theirs = stores_with_buckets!()
+            .filter(stores::uid.eq_any(uids))
+            .select((stores::uid, (HEAD, BUCKET.nullable())));
         let mut rows = HashMap::<Uid, Vec<_>>::new();
         for (uid, row) in on_backend!(conn, Cached::for_list(uids.len(), theirs).load(conn))? {
             rows.entry(uid).or_default().push(row);
@@ -78,7 +70,13 @@ impl Store {
 
     /// Reads the store and the gate in one statement.
     pub async fn select(node: &Context, user: &User) -> Result<Self, Error> {
-        Ok(Self::from_rows(user.id(), node.select(user, rows_of!(user.id())).await?))
+        let uid = user.id();
+        let own = Lookup::new(stores::table, stores::uid.eq(uid), HEAD).left_join(Lookup::new(
+            buckets::table,
+            buckets::uid.eq(uid),
+            BUCKET,
+        ));
+        Ok(Self::from_rows(uid, node.select(user, own).await?))
     }
 
     fn from_rows(uid: Uid, rows: Vec<(Head, Option<Bucket>)>) -> Self {
