@@ -2,7 +2,7 @@
 
 use axum::http::StatusCode;
 use diesel::prelude::*;
-use eyrie_shared::db::ExecuteCached;
+use eyrie_shared::db::{ExecuteCached, Sql};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -92,6 +92,8 @@ pub(super) async fn read_number(node: &Context, user: &User) -> Result<i64, Erro
 }
 
 /// Adds one, unless `digest` names an increment that was made within the last day.
+///
+/// Its two writes are plain SQL, since Diesel would put their text together each time, while other writes wait.
 pub(super) fn increment(
     conn: &mut Connection,
     uid: Uid,
@@ -125,7 +127,7 @@ pub(super) fn increment(
             if let Some(digest) = digest.filter(|_| expired_answer.is_some()) {
                 diesel::delete(answers::table.find((uid, digest))).execute(conn)?;
             }
-            diesel::update(games::table.find(uid)).set(games::number.eq(number + 1)).execute_cached(conn)?;
+            Sql::new("UPDATE games SET number = ? WHERE uid = ?").bind(number + 1).bind(uid).execute(conn)?;
             number + 1
         }
         None => insert(conn, uid, 1, None).map(|()| 1)?,
@@ -135,8 +137,10 @@ pub(super) fn increment(
     }
     let game = Game::new(number, highest);
     if let Some(digest) = digest {
-        let answer = AnswerRow::new(uid, digest, game, now);
-        diesel::insert_into(answers::table).values(answer).execute_cached(conn)?;
+        let insert = Sql::new(
+            "INSERT INTO idempotency_keys (uid, digest, number, highest, created_at) VALUES (?, ?, ?, ?, ?)",
+        );
+        insert.bind(uid).bind(digest).bind(game.number).bind(game.highest).bind(now).execute(conn)?;
     }
     Ok(game)
 }
