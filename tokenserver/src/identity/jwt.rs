@@ -1,7 +1,7 @@
 //! A JWT's parts, and the checks on its claims.
 //!
-//! `jsonwebtoken` verifies the signature. Its claim checks are not used: they read the machine's
-//! clock, and pass most claims that are absent.
+//! The claim checks of `jsonwebtoken` are not used: they read the machine's clock, and pass most claims
+//! that are absent.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;

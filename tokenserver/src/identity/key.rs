@@ -1,28 +1,34 @@
 //! A provider's public key. The key decides which algorithms a token may name.
 
+use aws_lc_rs::signature::{
+    self, ParsedPublicKey, RsaParameters, RsaPublicKeyComponents, VerificationAlgorithm,
+};
 use base64::Engine;
 use base64::engine::general_purpose::{URL_SAFE_NO_PAD, URL_SAFE_NO_PAD_INDIFFERENT};
-use jsonwebtoken::{Algorithm, DecodingKey};
+
 use serde_json::Value;
 
 use super::Jwt;
 
 const RSA_BYTES: std::ops::RangeInclusive<usize> = 256..=1024;
 
-/// Each algorithm that a kind of key allows, by its name in a token's header.
-type Algorithms = &'static [(&'static str, Algorithm)];
+/// An algorithm's names in a token's header.
+type Names = &'static [&'static str];
 
-const RSA: Algorithms = &[
-    ("RS256", Algorithm::RS256),
-    ("RS384", Algorithm::RS384),
-    ("RS512", Algorithm::RS512),
-    ("PS256", Algorithm::PS256),
-    ("PS384", Algorithm::PS384),
-    ("PS512", Algorithm::PS512),
+const RSA: [(Names, &RsaParameters); 6] = [
+    (&["RS256"], &signature::RSA_PKCS1_2048_8192_SHA256),
+    (&["RS384"], &signature::RSA_PKCS1_2048_8192_SHA384),
+    (&["RS512"], &signature::RSA_PKCS1_2048_8192_SHA512),
+    (&["PS256"], &signature::RSA_PSS_2048_8192_SHA256),
+    (&["PS384"], &signature::RSA_PSS_2048_8192_SHA384),
+    (&["PS512"], &signature::RSA_PSS_2048_8192_SHA512),
 ];
-const P256: Algorithms = &[("ES256", Algorithm::ES256)];
-const P384: Algorithms = &[("ES384", Algorithm::ES384)];
-const ED25519: Algorithms = &[("EdDSA", Algorithm::EdDSA), ("Ed25519", Algorithm::EdDSA)];
+const P256: Names = &["ES256"];
+const P384: Names = &["ES384"];
+const ED25519: Names = &["EdDSA", "Ed25519"];
+
+/// The first byte of a curve's point that is written with both of its coordinates.
+const UNCOMPRESSED_POINT: u8 = 4;
 
 /// Ends the message about a key that [`Key::from_jwk`] does not take.
 pub(super) const NO_USABLE_KEY: &str = "no RSA (2048 bits or more), P-256, P-384 or Ed25519 signing key";
@@ -32,11 +38,10 @@ pub(crate) struct Key {
     pub id: Option<String>,
     /// Entra names the issuer whose tokens each key may sign.
     pub issuer: Option<String>,
-    algorithms: Algorithms,
-    /// The one that the JWK's `alg` allows, if it has that.
-    only: Option<Algorithm>,
+    /// Each algorithm that it allows. It is parsed once for each, since that takes a third as long as verifying.
+    /// A key that cannot be parsed verifies nothing.
+    algorithms: Vec<(Names, Option<ParsedPublicKey>)>,
     signature_bytes: usize,
-    key: DecodingKey,
 }
 
 impl Key {
@@ -54,33 +59,30 @@ impl Key {
     pub fn from_jwk(jwk: &Value) -> Option<Self> {
         let text = |name: &str| jwk[name].as_str();
         let bytes = |name: &str| URL_SAFE_NO_PAD_INDIFFERENT.decode(text(name)?).ok();
-        let point = |name: &str, length: usize| {
-            bytes(name).filter(|bytes| bytes.len() == length).map(|bytes| URL_SAFE_NO_PAD.encode(bytes))
+        let coordinate = |name: &str, length: usize| bytes(name).filter(|bytes| bytes.len() == length);
+        let curve = |names, algorithm, length| {
+            let point =
+                [vec![UNCOMPRESSED_POINT], coordinate("x", length)?, coordinate("y", length)?].concat();
+            Some(Self::on_curve(names, algorithm, &point, 2 * length))
         };
-        let curve = |algorithms, length| {
-            let key = DecodingKey::from_ec_components(&point("x", length)?, &point("y", length)?).ok()?;
-            Some(Self::new(algorithms, 2 * length, key))
-        };
-        let key = match (text("kty")?, text("crv")) {
+        let mut key = match (text("kty")?, text("crv")) {
             ("RSA", _) => Self::rsa(&bytes("n")?, &bytes("e")?)?,
-            ("EC", Some("P-256")) => curve(P256, 32)?,
-            ("EC", Some("P-384")) => curve(P384, 48)?,
+            ("EC", Some("P-256")) => curve(P256, &signature::ECDSA_P256_SHA256_FIXED, 32)?,
+            ("EC", Some("P-384")) => curve(P384, &signature::ECDSA_P384_SHA384_FIXED, 48)?,
             ("OKP", Some("Ed25519")) => {
-                Self::new(ED25519, 64, DecodingKey::from_ed_components(&point("x", 32)?).ok()?)
+                Self::on_curve(ED25519, &signature::ED25519, &coordinate("x", 32)?, 64)
             }
             _ => return None,
         };
-        let only = match text("alg") {
-            Some(alg) => Some(key.algorithm(alg)?),
-            None => None,
-        };
+        key.algorithms.retain(|(names, _)| text("alg").is_none_or(|only| names.contains(&only)));
+        let is_usable = !key.algorithms.is_empty() && text("use").is_none_or(|purpose| purpose == "sig");
         let (id, issuer) = (text("kid").map(str::to_owned), text("issuer").map(str::to_owned));
-        text("use").is_none_or(|purpose| purpose == "sig").then_some(Self { id, issuer, only, ..key })
+        is_usable.then_some(Self { id, issuer, ..key })
     }
 
     /// Whether any key could allow `alg`.
     pub fn knows(alg: &str) -> bool {
-        [RSA, P256, P384, ED25519].concat().iter().any(|(name, _)| *name == alg)
+        RSA.iter().map(|(names, _)| *names).chain([P256, P384, ED25519]).any(|names| names.contains(&alg))
     }
 
     /// BrowserID writes an RSA key's numbers in decimal.
@@ -95,7 +97,8 @@ impl Key {
     }
 
     pub fn verifies(&self, jwt: &Jwt) -> bool {
-        jwt.header.crit.is_none() && self.verifies_text(&jwt.header.alg, jwt.signed_text, jwt.signature)
+        let Ok(signature) = URL_SAFE_NO_PAD.decode(jwt.signature) else { return false };
+        jwt.header.crit.is_none() && self.verifies_text(&jwt.header.alg, jwt.signed_text, &signature)
     }
 
     /// Like [`Key::verifies`], for BrowserID: `alg` names the key's size, and some signers drop a
@@ -103,29 +106,36 @@ impl Key {
     pub fn verifies_browserid(&self, jwt: &Jwt) -> bool {
         let Ok(signature) = URL_SAFE_NO_PAD_INDIFFERENT.decode(jwt.signature) else { return false };
         let padded = [vec![0; self.signature_bytes.saturating_sub(signature.len())], signature].concat();
-        jwt.header.alg.starts_with("RS")
-            && self.verifies_text("RS256", jwt.signed_text, &URL_SAFE_NO_PAD.encode(padded))
+        jwt.header.alg.starts_with("RS") && self.verifies_text("RS256", jwt.signed_text, &padded)
     }
 
-    fn verifies_text(&self, alg: &str, text: &str, signature: &str) -> bool {
-        self.algorithm(alg).is_some_and(|algorithm| {
-            jsonwebtoken::crypto::verify(signature, text.as_bytes(), &self.key, algorithm).unwrap_or(false)
-        })
+    fn verifies_text(&self, alg: &str, text: &str, signature: &[u8]) -> bool {
+        let key =
+            self.algorithms.iter().find(|(names, _)| names.contains(&alg)).and_then(|(_, key)| key.as_ref());
+        key.is_some_and(|key| key.verify_sig(text.as_bytes(), signature).is_ok())
     }
 
-    fn algorithm(&self, alg: &str) -> Option<Algorithm> {
-        let (_, algorithm) = self.algorithms.iter().find(|(name, _)| *name == alg)?;
-        self.only.is_none_or(|only| only == *algorithm).then_some(*algorithm)
-    }
-
-    fn new(algorithms: Algorithms, signature_bytes: usize, key: DecodingKey) -> Self {
-        Self { id: None, issuer: None, algorithms, only: None, signature_bytes, key }
+    fn on_curve(
+        names: Names,
+        algorithm: &'static dyn VerificationAlgorithm,
+        point: &[u8],
+        signature_bytes: usize,
+    ) -> Self {
+        let algorithms = vec![(names, ParsedPublicKey::new(algorithm, point).ok())];
+        Self { id: None, issuer: None, algorithms, signature_bytes }
     }
 
     fn rsa(modulus: &[u8], exponent: &[u8]) -> Option<Self> {
-        let (modulus, exponent) = (without_leading_zeros(modulus), without_leading_zeros(exponent));
-        (RSA_BYTES.contains(&modulus.len()) && !exponent.is_empty())
-            .then(|| Self::new(RSA, modulus.len(), DecodingKey::from_rsa_raw_components(modulus, exponent)))
+        let key =
+            RsaPublicKeyComponents { n: without_leading_zeros(modulus), e: without_leading_zeros(exponent) };
+        (RSA_BYTES.contains(&key.n.len()) && !key.e.is_empty()).then(|| Self {
+            id: None,
+            issuer: None,
+            algorithms: RSA
+                .map(|(names, parameters)| (names, key.to_parsed_public_key(parameters).ok()))
+                .into(),
+            signature_bytes: key.n.len(),
+        })
     }
 }
 
