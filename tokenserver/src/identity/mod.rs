@@ -180,7 +180,7 @@ impl Providers {
             (Kind::Oidc(oidc), Some(jwt)) if provider.issued(&jwt) => {
                 oidc.verify(&jwt, &oidc.audiences, self.clock.seconds()).await
             }
-            (Kind::Mozilla(mozilla), _) => mozilla.verify(token, asker).await,
+            (Kind::Mozilla(mozilla), jwt) => mozilla.verify(token, jwt, asker).await,
             (Kind::Facebook(facebook), Some(jwt)) => {
                 facebook.verify_limited_login(&jwt, self.clock.seconds()).await
             }
@@ -209,13 +209,14 @@ impl Providers {
         named: Option<&str>,
         caller: ClientAddress,
     ) -> Result<(Identity, &Mozilla), IdentityError> {
-        let issuer = Jwt::parse(token).and_then(|jwt| self.issuer_of(&jwt).ok());
+        let jwt = Jwt::parse(token);
+        let issuer = jwt.as_ref().and_then(|jwt| self.issuer_of(jwt).ok());
         let name =
             named.filter(|name| self.named(name).is_some()).or(issuer.map(|provider| provider.name.as_str()));
         let (provider, mozilla) = (self.mozilla())
             .find(|(provider, _)| name.is_none_or(|name| name == provider.name))
             .ok_or_else(|| IdentityError::refused("the token is from no provider of kind `mozilla`"))?;
-        Ok((provider.admit(mozilla.verify(token, provider.asker(caller, &self.clock)).await?)?, mozilla))
+        Ok((provider.admit(mozilla.verify(token, jwt, provider.asker(caller, &self.clock)).await?)?, mozilla))
     }
 
     pub(crate) fn have_allow_lists(&self) -> bool {

@@ -29,8 +29,14 @@ pub(crate) struct Webhook {
 
 impl Mozilla {
     /// Checks a JWT here if there is a key for it, and asks the provider about anything else.
-    pub(super) async fn verify(&self, token: &str, asker: Asker<'_>) -> Result<Asserted, IdentityError> {
-        let Some(jwt) = Jwt::parse(token) else { return asker.ask(token, self.verify_remotely(token)).await };
+    /// `jwt` is the parsed `token`, if that is one.
+    pub(super) async fn verify(
+        &self,
+        token: &str,
+        jwt: Option<Jwt<'_>>,
+        asker: Asker<'_>,
+    ) -> Result<Asserted, IdentityError> {
+        let Some(jwt) = jwt else { return asker.ask(token, self.verify_remotely(token)).await };
         if jwt.header.alg != "RS256" {
             return Err(IdentityError::refused("the token's `alg` is not RS256"));
         }
