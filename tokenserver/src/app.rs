@@ -3,9 +3,9 @@
 use axum::Json;
 use axum::http::StatusCode;
 use eyrie_node_assignment::{Admission, DevicePolicy, Service, SignIn};
+use eyrie_shared::Uid;
 use eyrie_shared::http::{ApiError, Location};
-use eyrie_shared::token::{self, Claims, TokenKey};
-use eyrie_shared::{BaseUrl, Uid, keys};
+use eyrie_shared::token::{self, Claims};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -132,21 +132,15 @@ impl TokenServer {
             ApiError::unavailable("the user's node has no usable address")
                 .because(format!("uid {uid}: {error}"))
         };
-        let url: BaseUrl = node.parse().map_err(unusable)?;
-        let master = self
-            .directory
-            .settings()
-            .master_secrets
-            .first()
-            .ok_or_else(|| ApiError::not_found("app-1.0 is off"))?;
+        let key = self.app_keys.of(&self.directory, &node).map_err(unusable)?;
+        let key = key.ok_or_else(|| ApiError::not_found("app-1.0 is off"))?;
+        let url = &key.url;
         let shard = self.directory.nodes.shard_for_token(url.as_str()).await?;
         let issued_at = self.clock.millis();
         let expires = issued_at / 1000 + i64::from(duration);
         let claims =
             Claims { uid, node, expires, salt: token::fresh_salt(), epoch, issued_at, device, shard };
-        let credentials = TokenKey::new(keys::node_secret(master, &url))
-            .issue(&claims, &claims.salt)
-            .map_err(ApiError::internal)?;
+        let credentials = key.signer.issue(&claims, &claims.salt).map_err(ApiError::internal)?;
         Ok(Token {
             id: credentials.id,
             key: credentials.key.expose().to_owned(),

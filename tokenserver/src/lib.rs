@@ -6,6 +6,7 @@ mod dev;
 pub mod fuzzing;
 mod identity;
 mod ninecards;
+mod node_keys;
 mod request;
 mod routes;
 mod server;

@@ -5,6 +5,7 @@ use eyrie_node_assignment::{Directory, DirectoryError, Kind, Service};
 use eyrie_shared::http::Limits;
 use eyrie_shared::{BaseUrl, Clock, Tasks};
 
+use crate::node_keys::NodeKeys;
 use crate::sync::SyncKeys;
 use crate::{DevProvider, Providers, TokenServerSettings, routes, sign_on};
 
@@ -28,6 +29,7 @@ pub struct TokenServer {
     pub(crate) directory: Directory,
     pub(crate) limits: Limits,
     pub(crate) clock: Clock,
+    pub(crate) app_keys: NodeKeys,
     /// Missing while `sync-1.5` is off.
     pub(crate) sync: Option<SyncKeys>,
 }
@@ -44,7 +46,17 @@ impl TokenServer {
         }
         let directory = directory.delegating_to(settings.assignment_url.clone());
         let sync = directory.settings().sync_secret.as_ref().map(|secret| SyncKeys::new(secret, &settings));
-        let server = Arc::new(Self { settings, url, providers, dev, directory, limits, clock, sync });
+        let server = Arc::new(Self {
+            settings,
+            url,
+            providers,
+            dev,
+            directory,
+            limits,
+            clock,
+            app_keys: NodeKeys::new(Service::App),
+            sync,
+        });
         if server.directory.settings().offers(Service::App) {
             sign_on::sign_out_delisted(&server).await?;
             sign_on::start_background_work(&server, &tasks);

@@ -12,7 +12,7 @@ use eyrie_node_assignment::sync::{SyncRequest, SyncUser, fxa_kid};
 use eyrie_node_assignment::{DirectoryError, Service};
 use eyrie_shared::keys::{self, HmacSha256};
 use eyrie_shared::token::{self, TokenKey};
-use eyrie_shared::{BaseUrl, Secret, Uid};
+use eyrie_shared::{Secret, Uid};
 use hmac::Mac;
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -22,11 +22,13 @@ pub(crate) use key_id::KeyId;
 pub(crate) use webhook::webhook_routes;
 
 use crate::identity::{IdentityError, Mozilla};
+use crate::node_keys::NodeKeys;
 use crate::request::{NEWEST_VERSION, TokenRequest, authorization};
 use crate::{TokenServer, TokenServerSettings};
 
 pub(crate) struct SyncKeys {
     token: TokenKey,
+    own_nodes: NodeKeys,
     metrics: HmacSha256,
 }
 
@@ -116,7 +118,7 @@ impl SyncKeys {
             Some(secret) => keys::hmac(secret.expose().as_bytes()),
             None => keys::hmac(&keys::derive(sync_secret, None, &[b"eyrie/v1/sync-metrics"])),
         };
-        Self { token: TokenKey::new(sync_secret.clone()), metrics }
+        Self { token: TokenKey::new(sync_secret.clone()), own_nodes: NodeKeys::new(Service::Sync), metrics }
     }
 
     async fn mint(
@@ -127,11 +129,12 @@ impl SyncKeys {
         duration: u32,
     ) -> Result<SyncToken, SyncError> {
         let (hashed_fxa_uid, salt) = (self.metrics_id(fxa_uid), token::fresh_salt());
-        let (mut own_key, mut for_own_node) = (None, None);
-        if let Some(url) = user.on_own_node.then(|| user.node.parse::<BaseUrl>().ok()).flatten() {
-            let shard = server.directory.nodes.shard_for_token(url.as_str()).await?;
+        let own_key =
+            user.on_own_node.then(|| self.own_nodes.of(&server.directory, &user.node).ok()?).flatten();
+        let mut for_own_node = None;
+        if let Some(key) = &own_key {
+            let shard = server.directory.nodes.shard_for_token(key.url.as_str()).await?;
             for_own_node = Some(GateClaims { epoch: user.epoch, issued_at: server.clock.millis(), shard });
-            own_key = server.directory.settings().node_secrets(Service::Sync, &url).pop().map(TokenKey::new);
         }
         let claims = SyncClaims {
             for_own_node,
@@ -145,7 +148,7 @@ impl SyncKeys {
             tokenserver_origin: "rust",
             salt: &salt,
         };
-        let credentials = own_key.as_ref().unwrap_or(&self.token).issue(&claims, &salt)?;
+        let credentials = own_key.as_ref().map_or(&self.token, |key| &key.signer).issue(&claims, &salt)?;
         Ok(SyncToken {
             id: credentials.id,
             key: credentials.key.expose().to_owned(),
