@@ -225,6 +225,27 @@ async fn a_request_of_a_large_user_reads_no_more_than_it_needs() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL's programs"]
+async fn a_batch_of_logins_that_was_planned_for_few_users_does_not_read_them_all() {
+    let mut server = Postgres::install().await;
+    server.start(&["fsync=off", "autovacuum=off"]).await;
+    let mut cluster = cluster_on(&server, server.port, 1).for_sync().launch().await;
+    let (directory, names) = (server.admin("store0"), Vec::from_iter((0..16).map(|n| format!("user{n}"))));
+    for round in 0..8 {
+        if round == 4 {
+            directory.sql("INSERT INTO users SELECT n + 99, service, n || '@old', 0, '', 1, NULL, nodeid FROM (SELECT * FROM users LIMIT 1) one, generate_series(1, 20000) n");
+        }
+        futures_util::future::join_all(names.iter().map(|name| cluster.sync_login(name))).await;
+    }
+    for role in [Role::Node(0), Role::TokenServer] {
+        cluster.kill(role).await;
+    }
+    directory.sql("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = 'eyrie'");
+    let read = directory.column("SUM(idx_tup_read)", "pg_stat_user_indexes WHERE relname = 'users'")[0];
+    assert!((1..5000).contains(&read), "{read} entries of users");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL's programs"]
 async fn a_role_without_a_right_or_a_wrong_schema_is_refused_with_its_cause() {
     let mut server = Postgres::install().await;
     server.start(&[]).await;

@@ -90,6 +90,13 @@ impl Store {
     }
 }
 
+/// A column in a form that no index serves, for a join that starts from its table.
+///
+/// While a table is small, PostgreSQL would read all of it in that column's order. It keeps that plan as the table grows.
+pub(crate) fn unindexed<Column: std::ops::Add<i64>>(column: Column) -> Column::Output {
+    column + 0
+}
+
 /// Changes a row rather than only locking it, so that writers conflict on a cluster too.
 fn lock(conn: &mut Connection) -> Result<(), DbError> {
     let writes = counters::table.find("writes");

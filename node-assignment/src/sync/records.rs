@@ -14,6 +14,7 @@ use crate::error::DirectoryError;
 use crate::nodes::placement::SyncPolicy;
 use crate::nodes::{Node, placement};
 use crate::service::{self, Service};
+use crate::store::unindexed;
 use crate::users::{AccountEvent, NewUser, Place, Record, create_one, passwords, revoke_all};
 
 /// Client states from before this many rows are forgotten.
@@ -167,9 +168,9 @@ pub(crate) fn rows_of_each(conn: &mut Connection, emails: &[String]) -> QueryRes
     );
     let ours = users::table
         .inner_join(services::table.on(services::id.eq(crate::service::of_user())))
-        .left_join(nodes::table.on(nodes::id.eq(users::nodeid)))
-        .left_join(accounts::table.on(accounts::uid.eq(users::uid)))
-        .left_join(password_changes::table.on(password_changes::uid.eq(users::uid)))
+        .left_join(nodes::table.on(nodes::id.eq(unindexed(users::nodeid))))
+        .left_join(accounts::table.on(accounts::uid.eq(unindexed(users::uid))))
+        .left_join(password_changes::table.on(password_changes::uid.eq(unindexed(users::uid))))
         .left_join(own_sync_nodes::table.on(own_sync_nodes::url.eq(nodes::node)))
         .filter(services::service.eq(Service::Sync.name()))
         .select((users::email, row));

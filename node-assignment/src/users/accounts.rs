@@ -13,6 +13,7 @@ use crate::error::DirectoryError;
 use crate::gates::enqueue;
 use crate::nodes::{canonical, placement};
 use crate::service::Service;
+use crate::store::unindexed;
 
 /// A row of `eyrie_accounts`.
 #[derive(Clone, Debug, Default, PartialEq, Queryable)]
@@ -51,9 +52,9 @@ macro_rules! records {
     () => {
         users::table
             .inner_join(services::table.on(services::id.eq(crate::service::of_user())))
-            .left_join(nodes::table.on(nodes::id.eq(users::nodeid)))
-            .left_join(accounts::table.on(accounts::uid.eq(users::uid)))
-            .left_join(password_changes::table.on(password_changes::uid.eq(users::uid)))
+            .left_join(nodes::table.on(nodes::id.eq(unindexed(users::nodeid))))
+            .left_join(accounts::table.on(accounts::uid.eq(unindexed(users::uid))))
+            .left_join(password_changes::table.on(password_changes::uid.eq(unindexed(users::uid))))
             .left_join(own_sync_nodes::table.on(own_sync_nodes::url.eq(nodes::node)))
             .select((
                 users::uid,
