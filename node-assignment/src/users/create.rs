@@ -7,6 +7,7 @@ use eyrie_shared::db::{Cached, Connection};
 use eyrie_shared::{Uid, insert_rows, on_backend};
 
 use super::Account;
+use crate::error::DirectoryError;
 use crate::nodes::{Node, canonical};
 use crate::service::Service;
 use crate::store::uids::{last_uid, skip_uids_through};
@@ -42,14 +43,30 @@ impl<'a> From<&'a Node> for Place<'a> {
     }
 }
 
+/// Finds the uids of rows that were just inserted, in their order.
+type FindUids<E> = fn(&mut Connection, &[(&NewUser, Place)]) -> Result<Vec<Uid>, E>;
+
+/// The user may have older rows.
 pub(crate) fn create_one(conn: &mut Connection, user: &NewUser, place: Place) -> QueryResult<Uid> {
-    create(conn, &[(user, place)])?.pop().ok_or(diesel::NotFound)
+    let find: FindUids<diesel::result::Error> = |conn, _| Ok(vec![Uid::new(conn.last_insert_id("users")?)]);
+    create(conn, &[(user, place)], find)?.pop().ok_or(diesel::NotFound)
+}
+
+/// For different users of one service. If one of them has a row already, it fails, and the transaction must be undone.
+pub(crate) fn create_all(
+    conn: &mut Connection,
+    placed: &[(&NewUser, Place)],
+) -> Result<Vec<Uid>, DirectoryError> {
+    create(conn, placed, read_back)
 }
 
 /// Inserts each user's row, with an account if they are on one of Eyrie's nodes, and gives their uids in order.
-/// If there are several, they must be of one service, and have no rows yet.
-pub(crate) fn create(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryResult<Vec<Uid>> {
-    let uids = match insert_users(conn, placed) {
+fn create<E: From<diesel::result::Error>>(
+    conn: &mut Connection,
+    placed: &[(&NewUser, Place)],
+    find_uids: FindUids<E>,
+) -> Result<Vec<Uid>, E> {
+    match insert_users(conn, placed) {
         // Plain SQL has inserted rows with uids that the counter had yet to give out.
         Err(DatabaseError(UniqueViolation, _)) => {
             conn.catch_up_id_counter("users", "uid")?;
@@ -57,6 +74,7 @@ pub(crate) fn create(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> Que
         }
         inserted => inserted?,
     };
+    let uids = find_uids(conn, placed)?;
     match insert_accounts(conn, placed, &uids) {
         // The auto-increment counter of `users` was set back, so one of these uids was used before and
         // may have data on some shard. Skip past all known uids, and insert again.
@@ -64,14 +82,15 @@ pub(crate) fn create(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> Que
             diesel::delete(users::table.filter(users::uid.eq_any(&uids))).execute(conn)?;
             let last = last_uid(conn)?;
             skip_uids_through(conn, last)?;
-            let uids = insert_users(conn, placed)?;
-            insert_accounts(conn, placed, &uids).map(|()| uids)
+            insert_users(conn, placed)?;
+            let uids = find_uids(conn, placed)?;
+            Ok(insert_accounts(conn, placed, &uids).map(|()| uids)?)
         }
-        inserted => inserted.map(|()| uids),
+        inserted => Ok(inserted.map(|()| uids)?),
     }
 }
 
-fn insert_users(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryResult<Vec<Uid>> {
+fn insert_users(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryResult<()> {
     let rows: Vec<UserRow> = placed
         .iter()
         .map(|(user, place)| UserRow {
@@ -84,19 +103,26 @@ fn insert_users(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryRes
             keys_changed_at: user.keys_changed_at,
         })
         .collect();
-    insert_rows!(conn, users::table, rows)?;
-    let [(_, first), _, ..] = placed else { return Ok(vec![Uid::new(conn.last_insert_id("users")?)]) };
-    // The ids of one statement need not be consecutive, so they are read back.
+    insert_rows!(conn, users::table, rows).map(drop)
+}
+
+/// The ids of one statement need not be consecutive, so they are read back. That also shows who had a row before,
+/// which saves asking first.
+fn read_back(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> Result<Vec<Uid>, DirectoryError> {
+    let [(_, first), ..] = placed else { return Ok(Vec::new()) };
     let emails = placed.iter().map(|(user, _)| &user.email);
     let theirs = users::table
         .filter(users::email.eq_any(emails.clone()))
         .filter(crate::service::of_user().eq(first.service_id));
     let theirs = Cached::for_list(placed.len(), theirs.select((users::email, users::uid)));
     let stored: Vec<(String, Uid)> = on_backend!(conn, theirs.load(conn))?;
+    if stored.len() > placed.len() {
+        return Err(DirectoryError::Conflict("a new user has been created meanwhile".to_owned()));
+    }
     let uid_of = |email: &String| {
         stored.iter().find(|(found, _)| found == email).map(|(_, uid)| *uid).ok_or(diesel::NotFound)
     };
-    emails.map(uid_of).collect()
+    Ok(emails.map(uid_of).collect::<QueryResult<_>>()?)
 }
 
 fn insert_accounts(conn: &mut Connection, placed: &[(&NewUser, Place)], uids: &[Uid]) -> QueryResult<()> {

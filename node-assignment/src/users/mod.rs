@@ -8,7 +8,7 @@ pub(crate) mod passwords;
 mod sign_ons;
 
 pub(crate) use accounts::{Account, Record};
-pub(crate) use create::{NewUser, Place, create, create_one};
+pub(crate) use create::{NewUser, Place, create_all, create_one};
 pub use key::user_key;
 pub(crate) use operations::revoke_all;
 pub use operations::{AccountEvent, UserInfo};
