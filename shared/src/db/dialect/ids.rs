@@ -1,7 +1,7 @@
 //! Columns whose values the database generates from a counter.
 
 use diesel::connection::SimpleConnection;
-use diesel::sql_types::{BigInt, Nullable};
+use diesel::sql_types::{BigInt, Nullable, Text};
 use diesel::{OptionalExtension, QueryResult, RunQueryDsl};
 
 use super::{Connection, Dialect};
@@ -38,9 +38,22 @@ impl Connection {
                 )
                 .bind(table)
             }
-            Dialect::Postgres => Sql::new(format!("SELECT pg_sequence_last_value({SEQUENCE})")).bind(table),
+            Dialect::Postgres => match self.readable_sequence(table)? {
+                Some(sequence) => Sql::new(format!(
+                    "SELECT NULLIF(last_value - (NOT is_called)::integer, 0) FROM {sequence}"
+                )),
+                None => Sql::new(format!("SELECT pg_sequence_last_value({SEQUENCE})")).bind(table),
+            },
         };
         Ok(query.rows::<Nullable<BigInt>>().get_result::<Option<i64>>(self).optional()?.flatten())
+    }
+
+    /// Its name, quoted. Only reading it tells where a sequence stands that was restarted and not used since.
+    fn readable_sequence(&mut self, table: &str) -> QueryResult<Option<String>> {
+        let query = format!(
+            "SELECT s::text FROM (SELECT {SEQUENCE} AS s) counter WHERE has_sequence_privilege(s, 'SELECT')"
+        );
+        Sql::new(query).bind(table).rows::<Text>().get_result(self).optional()
     }
 
     /// Makes the next id of `table` larger than `last`. On MySQL this ends any transaction.
@@ -57,8 +70,10 @@ impl Connection {
                 last + 1
             )),
             Dialect::Postgres => {
+                // A sequence that was restarted has no last value. Using one up needs no further right.
                 let raise = format!(
-                    "SELECT setval(s, ?) FROM (SELECT {SEQUENCE} AS s) counter WHERE COALESCE(pg_sequence_last_value(s), 0) < ?"
+                    "SELECT setval(s, ?) FROM (SELECT {SEQUENCE} AS s) counter \
+                     WHERE COALESCE(pg_sequence_last_value(s), nextval(s)) < ?"
                 );
                 Sql::new(raise).bind(last).bind(table).bind(last).execute(self).map(drop)
             }
