@@ -288,6 +288,20 @@ fn words_may_be_in_any_case_and_a_file_of_secrets_may_have_comments() {
 }
 
 #[tokio::test]
+async fn doctor_fails_if_a_new_database_could_not_be_created() {
+    let folder = tempfile::tempdir().unwrap();
+    let doctor = async |url: &str| {
+        std::fs::write(folder.path().join("eyrie.toml"), format!("[directory]\nurl = '{url}'")).unwrap();
+        eyrie(folder.path(), &["doctor"]).await
+    };
+    assert!(doctor("sqlite://d.db").await.unwrap().contains("`eyrie serve` creates it"));
+    assert!(
+        doctor("sqlite://missing/d.db").await.unwrap_err().contains("no file can be created in its folder")
+    );
+    assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+}
+
+#[tokio::test]
 async fn the_likely_mistakes_of_a_first_set_up_are_named() {
     let folder = tempfile::tempdir().unwrap();
     let (path, file) = (folder.path(), folder.path().join("eyrie.toml"));

@@ -283,6 +283,10 @@ async fn a_role_without_a_right_or_a_wrong_schema_is_refused_with_its_cause() {
     admin.sql("GRANT UPDATE ON ALL SEQUENCES IN SCHEMA public TO guest");
     as_guest("recover").await.unwrap();
 
+    let mut doctor = eyrie_command(cluster.folder(), &["doctor"]);
+    doctor.env("EYRIE_DIRECTORY__URL", guest.replace("store0", "postgres"));
+    assert!(finish(doctor).await.unwrap_err().contains("GRANT CREATE ON SCHEMA public"));
+
     for schemas in ["missing,public", "empty,public"] {
         let error = connect(&format!("{}&options=-csearch_path={schemas}", admin.url)).unwrap_err();
         assert!(error.contains("the tables would be in \"public\""), "{error}");

@@ -11,7 +11,7 @@ use eyrie_edge::{EdgeSettings, check_app_secret};
 use eyrie_migrations::{History, Store};
 use eyrie_node::{TakeoverStatus, check_redis};
 use eyrie_node_assignment::Directory;
-use eyrie_shared::db::{Connection, Database, DatabaseUrl, DbError};
+use eyrie_shared::db::{Connection, Database, DbError};
 use eyrie_shared::{Clock, Service};
 use eyrie_tokenserver::Providers;
 use serde::Serialize;
@@ -127,12 +127,13 @@ impl Findings {
 
     async fn check_stores(&mut self, settings: &Settings) {
         for store in settings.stores() {
-            if matches!(store.url, DatabaseUrl::Sqlite(path) if !path.exists()) {
-                self.add(
-                    Level::Warning,
-                    &store.label,
-                    format!("{} does not exist yet; `eyrie serve` creates it", store.url),
-                );
+            if let Some(path) = store.url.file().filter(|path| !path.exists()) {
+                // A file without a name leaves nothing behind.
+                let (level, remark) = match tempfile::tempfile_in(path.with_file_name(".")) {
+                    Ok(_) => (Level::Warning, "`eyrie serve` creates it".to_owned()),
+                    Err(error) => (Level::Error, format!("no file can be created in its folder: {error}")),
+                };
+                self.add(level, &store.label, format!("{} does not exist yet; {remark}", store.url));
                 continue;
             }
             let (database, kind) = (Database::new(store.url.clone(), settings.database), store.kind);

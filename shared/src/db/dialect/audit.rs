@@ -31,7 +31,9 @@ const POSTGRES_VARIABLES: &str = "SELECT name AS \"Variable_name\", setting AS \
     UNION ALL SELECT 'standbys', COUNT(*)::text FROM pg_stat_replication \
     UNION ALL SELECT 'closed_sequence', relname FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid \
     WHERE pg_table_is_visible(c.oid) AND relname ~ '^(users_uid|nodes_id|services_id|collections_seq)_seq$' \
-    AND NOT (has_sequence_privilege(seqrelid, 'USAGE') AND has_sequence_privilege(seqrelid, 'UPDATE'))";
+    AND NOT (has_sequence_privilege(seqrelid, 'USAGE') AND has_sequence_privilege(seqrelid, 'UPDATE')) \
+    UNION ALL SELECT 'closed_schema', current_schema() \
+    WHERE to_regclass('eyrie_migrations') IS NULL AND NOT has_schema_privilege(current_schema(), 'CREATE')";
 
 impl Database {
     pub async fn audit(&self) -> Result<Vec<Risk>, DbError> {
@@ -83,7 +85,6 @@ fn risks_on_postgres(variables: &Variables) -> Vec<Risk> {
     let waits_for_standby = !value("synchronous_standby_names").is_empty();
     let checks = [
         ("fsync", value("fsync") == "off", "a power cut can lose acknowledged writes"),
-        ("full_page_writes", value("full_page_writes") == "off", "a power cut can damage the tables"),
         ("synchronous_commit", value("synchronous_commit") == "off", "a crash can lose acknowledged writes"),
         (
             "synchronous_commit",
@@ -94,11 +95,20 @@ fn risks_on_postgres(variables: &Variables) -> Vec<Risk> {
     let failed = checks.into_iter().filter(|(_, failed, _)| *failed);
     let mut risks: Vec<Risk> =
         failed.map(|(name, _, harm)| wrong_setting(name, value(name), harm, "on")).collect();
-    // Some file systems never write half a page.
-    risks.iter_mut().for_each(|risk| risk.is_certain = !risk.text.starts_with("full_page_writes"));
+    if value("full_page_writes") == "off" {
+        // Some file systems never write half a page.
+        let risk = wrong_setting("full_page_writes", "off", "a power cut can damage the tables", "on");
+        risks.push(Risk { is_certain: false, ..risk });
+    }
     if let Some(sequence) = variables.get("closed_sequence") {
         let text = format!(
             "Eyrie's role lacks rights to {sequence}, which new rows and a recovery need; GRANT USAGE, UPDATE ON ALL SEQUENCES in the schema"
+        );
+        risks.push(Risk { text, is_certain: true });
+    }
+    if let Some(schema) = variables.get("closed_schema") {
+        let text = format!(
+            "Eyrie's role cannot create its tables; make it the database's owner, or GRANT CREATE ON SCHEMA {schema}"
         );
         risks.push(Risk { text, is_certain: true });
     }
