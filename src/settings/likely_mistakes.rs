@@ -4,6 +4,9 @@ use eyrie_shared::{BaseUrl, Secret};
 
 use crate::Settings;
 
+/// Less than Eyrie asks of its other secrets, since this one may have come from Mozilla's server.
+const SHORT_SYNC_SECRET: usize = 16;
+
 /// The ports above 1023 that the Fetch standard has browsers refuse.
 const BLOCKED_PORTS: [u16; 19] = [
     1719, 1720, 1723, 2049, 3659, 4045, 4190, 5060, 5061, 6000, 6566, 6665, 6666, 6667, 6668, 6669, 6679,
@@ -36,11 +39,37 @@ impl Settings {
                 node.public_url
             ));
         }
+        if let Some(server) = &self.tokenserver {
+            for node in self
+                .all_nodes()
+                .filter(|node| !self.shares_port(node) && may_collide(&node.listen, &server.listen))
+            {
+                mistakes.push(format!(
+ "the token server listens on {} and a node on {}; to share the port, write both `listen`s alike",
+ server.listen, node.listen
+ ));
+            }
+        }
+        let sync_secret = self.directory.as_ref().and_then(|directory| directory.sync_secret.as_ref());
+        if sync_secret.is_some_and(|secret| secret.expose().chars().count() < SHORT_SYNC_SECRET) {
+            mistakes.push(format!("the Sync secret is shorter than {SHORT_SYNC_SECRET} characters, and whoever guesses it can forge tokens; make one with `openssl rand -hex 32`"));
+        }
         let masters = self.directory.iter().flat_map(|directory| &directory.master_secrets);
         if masters.chain(self.all_nodes().flat_map(|node| &node.secrets)).any(has_punctuation) {
             mistakes.push("a secret has quotes, brackets or a comma, which count as a part of it; a file of secrets has one bare secret a line".to_owned());
         }
         mistakes
+    }
+}
+
+/// Whether two addresses have one port, and one of the hosts may include the other.
+fn may_collide(one: &str, other: &str) -> bool {
+    let is_wide = |host| matches!(host, "localhost" | "0.0.0.0" | "[::]");
+    match [one, other].map(|address| address.trim().rsplit_once(':')) {
+        [Some((host, port)), Some((other_host, other_port))] => {
+            port == other_port && (is_wide(host) || is_wide(other_host))
+        }
+        _ => false,
     }
 }
 

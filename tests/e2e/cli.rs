@@ -315,6 +315,16 @@ async fn the_likely_mistakes_of_a_first_set_up_are_named() {
     let mistakes = eyrie::Settings::read(Some(&file), &[]).unwrap().likely_mistakes().join("\n");
     assert!(mistakes.contains("port 10080") && mistakes.contains("change both"), "{mistakes}");
 
+    assert!(!mistakes.contains("alike") && !mistakes.contains("shorter"), "{mistakes}");
+    let variables = [
+        ("EYRIE_TOKENSERVER__LISTEN", "localhost:8000"),
+        ("EYRIE_NODE__LISTEN", "127.0.0.1:8000"),
+        ("EYRIE_DIRECTORY__SYNC_SECRET", "short"),
+    ];
+    let variables = variables.map(|(name, value)| (name.to_owned(), value.to_owned()));
+    let mistakes = eyrie::Settings::read(Some(&file), &variables).unwrap().likely_mistakes().join("\n");
+    assert!(mistakes.contains("both `listen`s alike") && mistakes.contains("shorter than 16"), "{mistakes}");
+
     for (address, cure) in [("8000", "HOST:PORT"), ("127.0.0.1:http", "HOST:PORT")] {
         let error = eyrie_shared::http::Listener::bind(address).await.err().unwrap().to_string();
         assert!(error.contains(cure), "{error}");
