@@ -65,7 +65,9 @@ impl Connection {
         Ok(match self {
             #[cfg(feature = "postgres")]
             Self::Postgres(conn) => conn.commit(),
-            _ => diesel::sql_query("COMMIT").execute_cached(self).map(drop),
+            Self::Sqlite(_) => diesel::sql_query("COMMIT").execute_cached(self).map(drop),
+            #[cfg(feature = "mysql")]
+            Self::Mysql(_) => diesel::sql_query("COMMIT").execute_cached(self).map(drop),
         }?)
     }
 
@@ -73,7 +75,9 @@ impl Connection {
         Ok(match self {
             #[cfg(feature = "postgres")]
             Self::Postgres(conn) => conn.rollback(),
-            _ => self.batch_execute("ROLLBACK"),
+            Self::Sqlite(conn) => conn.batch_execute("ROLLBACK"),
+            #[cfg(feature = "mysql")]
+            Self::Mysql(conn) => conn.batch_execute("ROLLBACK"),
         }?)
     }
 
@@ -90,7 +94,9 @@ impl Connection {
         Ok(match self {
             #[cfg(feature = "postgres")]
             Self::Postgres(conn) => conn.run_savepoint_command(sql),
-            _ => self.batch_execute(sql),
+            Self::Sqlite(conn) => conn.batch_execute(sql),
+            #[cfg(feature = "mysql")]
+            Self::Mysql(conn) => conn.batch_execute(sql),
         }?)
     }
 }
