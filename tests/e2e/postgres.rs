@@ -207,6 +207,7 @@ async fn a_request_of_a_large_user_reads_no_more_than_it_needs() {
     assert_eq!(alice.get("/storage/tabs?ids=a,b&sort=oldest").await.ok(), json!(["b", "a"]));
     assert_eq!(alice.get("/storage/tabs?limit=1").await.ok(), json!(["a"]));
     alice.call("DELETE", "/storage/tabs?ids=b,c", "").await.ok();
+    alice.get("/info/quota").await.ok();
     cluster.sync_login("alice").await;
     cluster.sync_login("bob").await;
 

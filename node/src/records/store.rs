@@ -136,8 +136,9 @@ impl Store {
 
     /// Makes the counts and sizes exact. It reads only the records that wait for the sweep.
     pub fn leave_out_expired(&mut self, conn: &mut Connection, now: i64) -> QueryResult<()> {
+        // No index serves `uid - 0`, which keeps PostgreSQL from going through all of the user's records.
         let query = Sql::new(format!(
-            "SELECT bucket, COUNT(*), {} FROM eyrie_records {} WHERE expires_at <= ? AND uid = ? GROUP BY bucket",
+            "SELECT bucket + 0, COUNT(*), {} FROM eyrie_records {} WHERE expires_at <= ? AND uid - 0 = ? GROUP BY bucket + 0",
             conn.dialect().as_integer("SUM(size)"),
             conn.dialect().index_hint("eyrie_records_expiry")
         ));
