@@ -149,6 +149,23 @@ async fn certify(folder: &Path) -> (String, String) {
     )
 }
 
+#[tokio::test]
+async fn a_key_file_in_another_format_is_named_as_such() {
+    let folder = tempfile::tempdir().unwrap();
+    let ((provider, _), path) = (certify(folder.path()).await, folder.path());
+    let mut openssl = Command::new("openssl");
+    openssl.args("x509 -in cert.pem -outform DER -out cert.der".split(' ')).current_dir(path);
+    finish(openssl).await.unwrap();
+    let settings = format!(
+        "[directory]\nurl = 'sqlite://d.db'\n[http]\ntls_certificate = 'cert.der'\ntls_key = 'key.pem'\n{}",
+        provider.replace("keys.json", "cert.pem")
+    );
+    std::fs::write(path.join("eyrie.toml"), settings).unwrap();
+    let findings = eyrie(path, &["doctor", "--json"]).await.unwrap_err();
+    assert!(findings.contains("cert.der is DER or PKCS #12"), "{findings}");
+    assert!(findings.contains("cert.pem is PEM; it must be a JSON Web Key Set"), "{findings}");
+}
+
 async fn increment_over_tls(folder: &Path, assertion: &str) {
     let arguments = ["call", "--assertion", assertion, "POST", "/game/increment"];
     assert!(eyrie(folder, &arguments).await.unwrap_err().contains("certificate"));
