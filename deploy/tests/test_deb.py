@@ -5,6 +5,8 @@ import stat
 
 import pytest
 
+from documents import check_notices
+
 UNIT = "/usr/lib/systemd/system/eyrie.service"
 ENABLED = "/etc/systemd/system/multi-user.target.wants/eyrie.service"
 SETTINGS = "/etc/eyrie/eyrie.toml"
@@ -40,6 +42,10 @@ def test_the_man_page_and_the_completions_cover_subcommands(debian):
     script = """. /usr/share/bash-completion/completions/eyrie
         COMP_WORDS=(eyrie users adm) COMP_CWORD=2; _eyrie eyrie adm users; echo "${COMPREPLY[@]}" """
     assert debian.run("bash", "-c", script) == "admit\n"
+
+
+def test_it_carries_the_third_party_notices(debian):
+    check_notices(debian / "usr/share/doc/eyrie")
 
 
 def test_eyriectl_says_what_is_missing(debian):

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from documents import check_notices
 from roots import REPOSITORY, Root
 
 UNIT = "/usr/local/lib/systemd/system/eyrie.service"
@@ -20,6 +21,11 @@ def documented(start):
     """The command in docs/install.md that starts so, without its `sudo`."""
     page = (REPOSITORY / "docs/install.md").read_text()
     return re.search(rf"^(?:sudo )?({re.escape(start)}.*)", page, re.MULTILINE)[1].replace("sudo ", "")
+
+
+def test_it_carries_the_third_party_notices(tarball, tmp_path):
+    subprocess.run(["tar", "-xzf", tarball, "-C", tmp_path, "--strip-components=1"], check=True)
+    check_notices(tmp_path / "share/doc/eyrie")
 
 
 def test_it_hosts_sync_in_an_otherwise_empty_root(tarball, tmp_path, device):
