@@ -63,7 +63,9 @@ impl<In: Send + 'static, Out: Send + 'static> Batch<In, Out> {
     ///
     /// On SQLite, which has no round trips to save, it is always `None`.
     pub async fn submit(&self, user: &User, input: In) -> Result<Option<Out>, Error> {
-        let Some(batcher) = self.batcher.as_ref().filter(|_| self.pays_off()) else { return Ok(None) };
+        let Some(batcher) = self.batcher.as_ref().filter(|batcher| self.pays_off(batcher.under_way())) else {
+            return Ok(None);
+        };
         let nonce = user.unsaved_nonce().filter(|_| self.purpose == Purpose::Writing);
         let request = Request { claims: user.claims(), nonce, input, deadline: batcher.deadline() };
         let Some(output) = Box::pin(batcher.submit(request)).await? else { return Ok(None) };
@@ -74,10 +76,10 @@ impl<In: Send + 'static, Out: Send + 'static> Batch<In, Out> {
     }
 
     /// On SQLite there is a batcher only for tests, which want it used.
-    fn pays_off(&self) -> bool {
+    fn pays_off(&self, sharing: usize) -> bool {
         self.purpose == Purpose::Writing
             || self.shard.url().dialect().is_embedded()
-            || self.shard.pool_load().0 >= READS_BEFORE_SHARING
+            || self.shard.pool_load().0 + sharing >= READS_BEFORE_SHARING
     }
 }
 

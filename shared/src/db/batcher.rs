@@ -17,6 +17,8 @@ type Waiting<In, Out> = (In, Reply<Out>);
 pub struct Batcher<In, Out> {
     queue: mpsc::Sender<Waiting<In, Out>>,
     timeout: Duration,
+    /// Each caller holds a clone while it waits.
+    callers: Arc<()>,
 }
 
 impl<In: Send + 'static, Out: Send + 'static> Batcher<In, Out> {
@@ -51,7 +53,7 @@ impl<In: Send + 'static, Out: Send + 'static> Batcher<In, Out> {
                 }
             });
         }
-        Some(Self { queue, timeout: database.pool.timeout })
+        Some(Self { queue, timeout: database.pool.timeout, callers: Arc::default() })
     }
 
     /// When an input that is submitted now will be given up on.
@@ -59,7 +61,13 @@ impl<In: Send + 'static, Out: Send + 'static> Batcher<In, Out> {
         Instant::now() + self.timeout
     }
 
+    /// How many inputs wait for their output.
+    pub fn under_way(&self) -> usize {
+        Arc::strong_count(&self.callers) - 1
+    }
+
     pub async fn submit(&self, input: In) -> Result<Out, DbError> {
+        let _caller = Arc::clone(&self.callers);
         let (reply, output) = oneshot::channel();
         self.queue.try_send((input, reply)).map_err(|_| DbError::Busy)?;
         pool::within(self.timeout, async { output.await.unwrap_or(Err(DbError::Busy)) }).await
