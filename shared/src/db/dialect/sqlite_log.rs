@@ -49,8 +49,9 @@ impl Checkpointer {
         if self.is_running.load(Relaxed) {
             return;
         }
-        // The share lets the writer take on more if the log outgrows the other thread.
-        if log.uncopied <= log.length / 8 {
+        // The writer takes on more only if the log outgrows the other thread.
+        let rest_for_writer = if log.length < 2 * LONG_LOG { 2 * SHORT_REST } else { log.length / 8 };
+        if log.uncopied <= rest_for_writer {
             let _ = checkpoint(writer, "PASSIVE");
         // A long read keeps the log from being copied, and a thread for each commit would not help.
         } else if log.length > self.length_at_start.load(Relaxed) + LONG_LOG / 16 {
