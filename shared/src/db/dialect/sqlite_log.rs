@@ -6,21 +6,24 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Instant;
 
+use diesel::connection::SimpleConnection;
 use diesel::sql_types::BigInt;
 use diesel::{QueryResult, RunQueryDsl};
 
+use super::sqlite_load::LoadMeter;
 use crate::db::{Connection, DatabaseUrl, DbError, Sql};
+use crate::lock;
 
-/// In pages. A longer log means fewer syncs, and a page that is written often is copied once.
-const LONG_LOG: i64 = 8000;
 /// So few pages that the writer can copy them in a few milliseconds.
 const SHORT_REST: i64 = 200;
 const MOST_PASSES: usize = 4;
 
 pub(in crate::db) struct Checkpointer {
     path: PathBuf,
+    meter: Mutex<LoadMeter>,
     is_running: AtomicBool,
     /// How long the log was when a thread last began on it.
     length_at_start: AtomicI64,
@@ -36,25 +39,26 @@ struct Log {
 
 impl Checkpointer {
     pub fn new(path: &Path) -> Arc<Self> {
-        let (is_running, length_at_start, file) = Default::default();
-        Arc::new(Self { path: path.to_owned(), is_running, length_at_start, file })
+        let (meter, is_running, length_at_start, file) = Default::default();
+        Arc::new(Self { path: path.to_owned(), meter, is_running, length_at_start, file })
     }
 
     /// The writer calls this between two transactions. What fails here is tried again after the next.
-    pub fn after_commit(self: &Arc<Self>, writer: &mut Connection) {
+    pub fn after_commit(self: &Arc<Self>, writer: &mut Connection, writes: usize) {
+        let long_log = self.follow_load(writer, writes);
         let Ok(log) = checkpoint(writer, "NOOP") else { return };
-        if log.length < LONG_LOG {
+        if log.length < long_log {
             return self.length_at_start.store(0, Relaxed);
         }
         if self.is_running.load(Relaxed) {
             return;
         }
-        // The writer takes on more only if the log outgrows the other thread.
-        let rest_for_writer = if log.length < 2 * LONG_LOG { 2 * SHORT_REST } else { log.length / 8 };
+        // If the log outgrows the other thread, the writer takes on a share, which in the end covers any commit.
+        let rest_for_writer = if log.length < 2 * long_log { 2 * SHORT_REST } else { log.length / 8 };
         if log.uncopied <= rest_for_writer {
             let _ = checkpoint(writer, "PASSIVE");
         // A long read keeps the log from being copied, and a thread for each commit would not help.
-        } else if log.length > self.length_at_start.load(Relaxed) + LONG_LOG / 16 {
+        } else if log.length > self.length_at_start.load(Relaxed) + SHORT_REST {
             self.length_at_start.store(log.length, Relaxed);
             self.start_thread();
         }
@@ -75,6 +79,15 @@ impl Checkpointer {
             }
         }
         Ok(())
+    }
+
+    /// Gives the length at which the log is to be copied.
+    fn follow_load(&self, writer: &mut Connection, writes: usize) -> i64 {
+        let mut meter = lock(&self.meter);
+        if meter.count(writes, Instant::now()) {
+            let _ = writer.batch_execute(&meter.load.pragmas());
+        }
+        meter.load.long_log()
     }
 
     fn start_thread(self: &Arc<Self>) {
@@ -102,10 +115,29 @@ fn checkpoint(conn: &mut Connection, mode: &str) -> QueryResult<Log> {
 
 #[cfg(test)]
 mod tests {
-    use diesel::connection::SimpleConnection;
-
     use super::*;
     use crate::db::Access;
+
+    const LONG_LOG: i64 = super::super::sqlite_load::Load::Light.long_log();
+
+    #[test]
+    fn the_log_starts_over_although_each_commit_is_large() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("test.db");
+        let (checkpointer, url) = (Checkpointer::new(&path), DatabaseUrl::Sqlite(path));
+        let mut writer = Connection::open_for(Access::Writing, &url).unwrap();
+        writer.batch_execute("CREATE TABLE t (b BLOB)").unwrap();
+        let is_emptied = (0..12).any(|_| {
+            // No thread starts. The test plays one that is always a commit behind.
+            checkpointer.length_at_start.store(i64::MAX / 2, Relaxed);
+            writer.batch_execute("BEGIN; INSERT INTO t VALUES (zeroblob(2100 * 4096))").unwrap();
+            checkpointer.catch_up(&mut Connection::open(&url).unwrap()).unwrap();
+            writer.commit().unwrap();
+            checkpointer.after_commit(&mut writer, 1);
+            checkpoint(&mut writer, "NOOP").unwrap().uncopied == 0
+        });
+        assert!(is_emptied);
+    }
 
     #[test]
     fn the_log_starts_over_once_a_long_read_has_ended() {
@@ -117,7 +149,7 @@ mod tests {
         writer.batch_execute("CREATE TABLE t (b BLOB)").unwrap();
         let mut write = |pages: i64| {
             writer.batch_execute(&format!("INSERT INTO t VALUES (zeroblob({pages} * 4096))")).unwrap();
-            checkpointer.after_commit(&mut writer);
+            checkpointer.after_commit(&mut writer, 1);
             while checkpointer.is_running.load(Relaxed) {
                 std::thread::yield_now();
             }

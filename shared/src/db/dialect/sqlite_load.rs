@@ -1,0 +1,80 @@
+//! Telling when a SQLite file takes very many writes.
+//!
+//! Those tend to change the same pages again and again. With a longer log each page is copied less often, and
+//! with a larger cache it is read less often. A quiet server keeps neither the disk space nor the memory.
+
+use std::time::{Duration, Instant};
+
+/// The load is judged after this many writes. It is heavy if they came within the time below.
+const WRITES_IN_A_WINDOW: usize = 1000;
+const WINDOW: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Load {
+    #[default]
+    Light,
+    Heavy,
+}
+
+impl Load {
+    /// The length at which the log is copied, in pages.
+    pub const fn long_log(self) -> i64 {
+        match self {
+            Self::Light => 8000,
+            Self::Heavy => 32_000,
+        }
+    }
+
+    /// For the writer's connection. A log that starts over is cut down to the size limit, which is twice its usual size.
+    pub fn pragmas(self) -> String {
+        let cache_kib = if self == Self::Heavy { 16_000 } else { 2000 };
+        format!(
+            "PRAGMA cache_size = -{cache_kib}; PRAGMA journal_size_limit = {}",
+            2 * 4096 * self.long_log()
+        )
+    }
+}
+
+#[derive(Default)]
+pub(super) struct LoadMeter {
+    pub load: Load,
+    window_began: Option<Instant>,
+    writes: usize,
+}
+
+impl LoadMeter {
+    /// Counts the writes of one commit. Tells whether the load was judged anew.
+    pub fn count(&mut self, writes: usize, now: Instant) -> bool {
+        self.writes += writes;
+        let is_late = now - *self.window_began.get_or_insert(now) > WINDOW;
+        if !is_late && self.writes < WRITES_IN_A_WINDOW {
+            return false;
+        }
+        *self = Self {
+            load: if is_late { Load::Light } else { Load::Heavy },
+            window_began: Some(now),
+            writes: 0,
+        };
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_load_is_heavy_only_while_writes_come_quickly() {
+        let (mut meter, mut now) = (LoadMeter::default(), Instant::now());
+        let mut after = |commits: usize, writes: usize, pause_ms: u64| {
+            for _ in 0..commits {
+                now += Duration::from_millis(pause_ms);
+                meter.count(writes, now);
+            }
+            meter.load
+        };
+        assert_eq!(after(5000, 1, 1), Load::Light);
+        assert_eq!(after(200, 16, 1), Load::Heavy);
+        assert_eq!(after(1, 1, 10_000), Load::Light);
+    }
+}
