@@ -27,7 +27,7 @@ impl Server {
                 }
                 for uid in uids {
                     let mut started = Instant::now();
-                    while !server.drop_some(uid).await? {
+                    while !server.drop_some(uid, false).await? {
                         // Nobody waits for this, so it leaves the database half of the time.
                         tokio::time::sleep(started.elapsed()).await;
                         started = Instant::now();
@@ -71,7 +71,7 @@ impl Server {
     }
 
     async fn drop_by(self: &Arc<Self>, uid: Uid, deadline: Instant) -> Result<(), Error> {
-        while !self.drop_some(uid).await? {
+        while !self.drop_some(uid, true).await? {
             if Instant::now() > deadline {
                 let why = format!("the old rows of uid {uid} are still being deleted");
                 return Err(Error::new(StatusCode::SERVICE_UNAVAILABLE, STILL_DROPPING, why));
@@ -80,10 +80,11 @@ impl Server {
         Ok(())
     }
 
-    async fn drop_some(self: &Arc<Self>, uid: Uid) -> Result<bool, Error> {
+    async fn drop_some(self: &Arc<Self>, uid: Uid, is_awaited: bool) -> Result<bool, Error> {
         let (own, shard) = (Arc::clone(self), &self.stores.shard);
-        let is_gone =
-            shard.write_repeatable(uid.get(), move |conn| erase::drop_some(conn, &own.catalog, uid)).await?;
+        let is_gone = shard
+            .write_repeatable(uid.get(), move |conn| erase::drop_some(conn, &own.catalog, uid, is_awaited))
+            .await?;
         shard.checkpoint().await;
         Ok(is_gone)
     }

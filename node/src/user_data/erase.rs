@@ -20,7 +20,7 @@ pub(crate) fn some_content(conn: &mut Connection, catalog: &Catalog, uid: Uid) -
     if copies::find(conn, uid)?.is_some_and(|copy| copy.role == Role::Sending) {
         copies::set_role(conn, uid, Role::Ended)?;
     }
-    let is_gone = delete_some_rows(conn, catalog, uid)?;
+    let is_gone = delete_some_rows(conn, catalog, uid, SMALL)?;
     if is_gone {
         removals::note_erasure(conn, uid)?;
     }
@@ -28,7 +28,13 @@ pub(crate) fn some_content(conn: &mut Connection, catalog: &Catalog, uid: Uid) -
 }
 
 /// Deletes some of what a user's row in `eyrie_copies` gives up. Tells whether nothing is left to delete.
-pub(crate) fn drop_some(conn: &mut Connection, catalog: &Catalog, uid: Uid) -> Result<bool, Error> {
+/// It takes more at once if a call waits for the end.
+pub(crate) fn drop_some(
+    conn: &mut Connection,
+    catalog: &Catalog,
+    uid: Uid,
+    is_awaited: bool,
+) -> Result<bool, Error> {
     gate::lock(conn, uid)?;
     let Some(copy) = copies::find(conn, uid)?.filter(CopyState::is_being_dropped) else { return Ok(true) };
     let notes = copy_changes::table.filter(copy_changes::uid.eq(uid));
@@ -39,7 +45,7 @@ pub(crate) fn drop_some(conn: &mut Connection, catalog: &Catalog, uid: Uid) -> R
         return Ok(false);
     }
     if copy.role == Role::Dropping {
-        if !delete_some_rows(conn, catalog, uid)? {
+        if !delete_some_rows(conn, catalog, uid, if is_awaited { SMALL } else { Extent::BACKGROUND })? {
             return Ok(false);
         }
         catalog.removals.delete(conn, &[uid])?;
@@ -58,12 +64,17 @@ pub(super) fn everything(conn: &mut Connection, catalog: &Catalog, uids: &[Uid])
 }
 
 /// Tells whether the extensions' tables have none of the user's rows left.
-fn delete_some_rows(conn: &mut Connection, catalog: &Catalog, uid: Uid) -> Result<bool, Error> {
+fn delete_some_rows(
+    conn: &mut Connection,
+    catalog: &Catalog,
+    uid: Uid,
+    limit: Extent,
+) -> Result<bool, Error> {
     let (foreign, mut deleted) = (catalog.foreign(conn)?, Extent::default());
     for entry in catalog.own.iter().chain(&foreign).rev() {
         let mut cursor = Cursor::default();
         while let Some(page) = entry.table.page(conn, uid, &cursor)? {
-            if deleted.rows > 0 && !(deleted + page.extent).is_within(SMALL) {
+            if deleted.rows > 0 && !(deleted + page.extent).is_within(limit) {
                 return Ok(false);
             }
             match entry.table.delete_page(conn, &page) {

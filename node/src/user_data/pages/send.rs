@@ -80,8 +80,15 @@ pub(crate) fn read(
         .pop()
         .flatten()
         .is_some_and(|gate| gate.last_step() == (move_number, Step::Fence));
-    let mut reader =
-        Reader { conn, catalog, uid, position: from.clone(), parts: Vec::new(), extent: Extent::default() };
+    let mut reader = Reader {
+        conn,
+        catalog,
+        uid,
+        is_fenced,
+        position: from.clone(),
+        parts: Vec::new(),
+        extent: Extent::default(),
+    };
     let mut checksums = None;
     while reader.has_room() {
         match reader.position.stage {
@@ -126,6 +133,7 @@ struct Reader<'a> {
     conn: &'a mut Connection,
     catalog: &'a Catalog,
     uid: Uid,
+    is_fenced: bool,
     position: Position,
     parts: Vec<Part>,
     extent: Extent,
@@ -134,7 +142,12 @@ struct Reader<'a> {
 impl<'a> Reader<'a> {
     /// What is added next may be a full page by itself.
     fn has_room(&self) -> bool {
-        (self.extent + self.extent).is_within(Extent::PAGE)
+        (self.extent + self.extent).is_within(self.limit())
+    }
+
+    /// The first pass is long, and makes others wait a little for each page. Later the user waits for all pages.
+    fn limit(&self) -> Extent {
+        if self.position.stage == Stage::Ahead && !self.is_fenced { Extent::BACKGROUND } else { Extent::PAGE }
     }
 
     /// Goes on through the tables that are `wanted`. Tells whether any was left.
@@ -148,7 +161,8 @@ impl<'a> Reader<'a> {
             next.map(|table| TablePosition { name: table.name().to_owned(), ..TablePosition::default() });
         let Some(current) = self.position.current_table.take().or(next) else { return Ok(false) };
         let table = self.table(&current.name)?;
-        let Some(page) = table.page(self.conn, uid, &current.cursor)? else {
+        let cursor = current.cursor.limited_to(self.limit().rows);
+        let Some(page) = table.page(self.conn, uid, &cursor)? else {
             // Behind the fence no row is added, so one too many was skipped. The other tables have checksums.
             if self.position.stage == Stage::Rest
                 && current.rows > 0

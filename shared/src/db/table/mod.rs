@@ -53,6 +53,8 @@ pub struct Extent {
 impl Extent {
     /// Little enough that writing it keeps other writers waiting for only some milliseconds.
     pub const PAGE: Self = Self { rows: 256, bytes: 1 << 20 };
+    /// For work that nobody waits for. In a large table each row changes pages of its own, so rows cost more than bytes.
+    pub const BACKGROUND: Self = Self { rows: 64, ..Self::PAGE };
 
     pub fn is_within(self, limit: Self) -> bool {
         self.rows <= limit.rows && self.bytes <= limit.bytes

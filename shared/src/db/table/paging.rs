@@ -18,6 +18,13 @@ pub struct Cursor {
     rows: u64,
 }
 
+impl Cursor {
+    /// The same place, for a page of no more than `rows`.
+    pub fn limited_to(&self, rows: u64) -> Self {
+        Self { after: self.after.clone(), rows: self.rows.min(rows) }
+    }
+}
+
 pub struct Page {
     pub keys: Vec<Key>,
     pub extent: Extent,
