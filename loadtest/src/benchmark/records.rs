@@ -24,6 +24,9 @@ const RECORDS_IN_A_POST: usize = 100;
 const WRITE_PAUSE: Duration = Duration::from_millis(10);
 /// How much slower `newer` may be in the large collection and still count as the same.
 const SAME_COST: f64 = 1.25;
+/// The same for the 99th percentile of the waits during a large move. The longest waits cannot be compared, since
+/// a longer move meets more of the disk's stalls.
+const SAME_WAIT: f64 = 1.5;
 
 pub(super) async fn large_collections(
     args: &Args,
@@ -86,6 +89,7 @@ pub(super) async fn large_moves(args: &Args, cluster: &Cluster, figures: &mut Fi
     }
     move_to(&neighbours[1], 1, &[]).await?;
 
+    let mut usual_waits = Vec::new();
     for records in if args.small { [200, 1000] } else { [10_000, 100_000] } {
         let mut user = Device::with_records(cluster, &format!("with{records}"), 0).await?;
         move_to(&user, 0, &[]).await?;
@@ -106,6 +110,11 @@ pub(super) async fn large_moves(args: &Args, cluster: &Cluster, figures: &mut Fi
         figures.judge(&format!("{name}: their longest wait"), text, own < 250);
         let (others, text) = spread(|round| round.others_wait);
         figures.judge(&format!("{name}: a neighbour's"), text, others < 100);
+        let mut waits: Vec<Duration> = rounds.iter().flat_map(|round| round.waits.iter().copied()).collect();
+        waits.sort();
+        usual_waits.push(
+            [50, 99].map(|percent| waits.get(waits.len() * percent / 100).copied().unwrap_or_default()),
+        );
         let growth = |round: &WatchedMove| Some(round.servers_growth?.max(round.mover_mib? - idle_mover?));
         if let Some(growth) = rounds.iter().filter_map(growth).reduce(f64::max) {
             figures.judge(
@@ -115,6 +124,14 @@ pub(super) async fn large_moves(args: &Args, cluster: &Cluster, figures: &mut Fi
             );
         }
     }
+    if let [[small_median, small], [large_median, large]] = usual_waits[..] {
+        figures.note(
+            "the median wait during those two moves",
+            format!("{small_median:.1?} and {large_median:.1?}"),
+        );
+        let text = format!("{small:.1?} and {large:.1?}");
+        figures.judge("their 99th percentile", text, large <= small.mul_f64(SAME_WAIT));
+    }
     Ok(())
 }
 
@@ -122,6 +139,8 @@ struct WatchedMove {
     taken: Duration,
     own_wait: Duration,
     others_wait: Duration,
+    /// Of each write, by the user or a neighbour.
+    waits: Vec<Duration>,
     servers_growth: Option<f64>,
     mover_mib: Option<f64>,
 }
@@ -146,7 +165,7 @@ async fn watch_move(
         is_over.set(true);
         anyhow::Ok((mover, taken))
     };
-    let ((mover_mib, taken), own_wait, left_wait, right_wait) = tokio::try_join!(
+    let ((mover_mib, taken), own_waits, left_waits, right_waits) = tokio::try_join!(
         moving,
         user.keep_writing(records, &is_over),
         left.keep_writing(1, &is_over),
@@ -154,7 +173,10 @@ async fn watch_move(
     )?;
     let servers_growth = watch.and_then(|watch| watch.largest_growth_mib());
     ensure!(count(&user.call("GET", "/storage/history", "").await?)? == records, "the move lost records");
-    Ok(WatchedMove { taken, own_wait, others_wait: left_wait.max(right_wait), servers_growth, mover_mib })
+    let own_wait = own_waits.iter().copied().max().unwrap_or_default();
+    let others_wait = left_waits.iter().chain(&right_waits).copied().max().unwrap_or_default();
+    let waits = [own_waits, left_waits, right_waits].concat();
+    Ok(WatchedMove { taken, own_wait, others_wait, waits, servers_growth, mover_mib })
 }
 
 fn count(listing: &[u8]) -> anyhow::Result<usize> {
@@ -185,17 +207,17 @@ impl Device {
         Ok(())
     }
 
-    /// Rewrites one of its `records` after another, and gives the longest that a write took. That
+    /// Rewrites one of its `records` after another, and gives how long each write took. That
     /// covers a fence, and fetching a new token too.
-    async fn keep_writing(&mut self, records: usize, is_over: &Cell<bool>) -> anyhow::Result<Duration> {
-        let mut longest = Duration::ZERO;
+    async fn keep_writing(&mut self, records: usize, is_over: &Cell<bool>) -> anyhow::Result<Vec<Duration>> {
+        let mut waits = Vec::new();
         while !is_over.get() {
             let (number, started) = (rand::random_range(0..records), Instant::now());
             self.upload(number..number + 1).await?;
-            longest = longest.max(started.elapsed());
+            waits.push(started.elapsed());
             tokio::time::sleep(WRITE_PAUSE).await;
         }
-        Ok(longest)
+        Ok(waits)
     }
 
     /// Writes the records with these numbers, and gives the time of the write.
