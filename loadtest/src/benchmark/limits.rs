@@ -54,6 +54,7 @@ impl Sizes {
 
 /// Of a rate, what must be left with ten times the users, or past saturation.
 const KEPT_SHARE: f64 = 0.8;
+const KEPT_SHARE_OF_SQLITE_WRITES: f64 = 0.9;
 
 pub(crate) async fn limits(args: &Args) -> anyhow::Result<Outcome> {
     let (mut figures, steal) = (Figures::default(), StolenCpuTime::from_now());
@@ -91,7 +92,7 @@ pub(crate) async fn limits(args: &Args) -> anyhow::Result<Outcome> {
 /// Only Linux tells a process's memory this way.
 async fn memory(args: &Args, cluster: &Cluster, figures: &mut Figures) -> anyhow::Result<()> {
     let Some(at_rest) = cluster.node_mib() else { return Ok(()) };
-    figures.judge("a node at rest", format!("{at_rest:.1} MiB"), at_rest < 25.0);
+    figures.judge("a node at rest", format!("{at_rest:.1} MiB"), at_rest < 18.0);
 
     // The first run takes the buffers and threads that any load needs.
     let (reads, target) = (running(args, Scenario::Reads), cluster.target(Strength::Ed));
@@ -163,7 +164,9 @@ async fn many_users(args: &Args, clusters: [Cluster; 2], figures: &mut Figures) 
         }
         let [few, many] = rates.map(median);
         let name = format!("{name} among {} and {} users", totals[0], totals[1]);
-        figures.judge(&name, format!("{few:.0} and {many:.0} a second"), many >= KEPT_SHARE * few);
+        let is_checkpointed = scenario == Scenario::Increments && figures.store == "SQLite";
+        let kept = if is_checkpointed { KEPT_SHARE_OF_SQLITE_WRITES } else { KEPT_SHARE };
+        figures.judge(&name, format!("{few:.0} and {many:.0} a second"), many >= kept * few);
     }
     if let [Some(few), Some(many)] = clusters.each_ref().map(Cluster::node_mib) {
         figures.note("the node after those", format!("{few:.1} and {many:.1} MiB"));
