@@ -45,9 +45,9 @@ impl Settings {
                 .filter(|node| !self.shares_port(node) && may_collide(&node.listen, &server.listen))
             {
                 mistakes.push(format!(
- "the token server listens on {} and a node on {}; to share the port, write both `listen`s alike",
- server.listen, node.listen
- ));
+                    "the token server listens on {} and a node on {}; to share the port, write both `listen`s alike",
+                    server.listen, node.listen
+                ));
             }
         }
         let sync_secret = self.directory.as_ref().and_then(|directory| directory.sync_secret.as_ref());

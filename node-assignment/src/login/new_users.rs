@@ -54,7 +54,6 @@ fn place(
             continue;
         }
         let Some(node) = placement::take_place(service, &mut nodes) else { break };
-
         *gains.entry(node.id).or_insert(0) += 1;
         chosen.push((index, node));
     }

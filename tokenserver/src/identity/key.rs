@@ -5,7 +5,6 @@ use aws_lc_rs::signature::{
 };
 use base64::Engine;
 use base64::engine::general_purpose::{URL_SAFE_NO_PAD, URL_SAFE_NO_PAD_INDIFFERENT};
-
 use serde_json::Value;
 
 use super::Jwt;
@@ -38,7 +37,7 @@ pub(crate) struct Key {
     pub id: Option<String>,
     /// Entra names the issuer whose tokens each key may sign.
     pub issuer: Option<String>,
-    /// Each algorithm that it allows. It is parsed once for each, since that takes a third as long as verifying.
+    /// Each algorithm that it allows. It is parsed once for each, so that no login has to do that.
     /// A key that cannot be parsed verifies nothing.
     algorithms: Vec<(Names, Option<ParsedPublicKey>)>,
     signature_bytes: usize,

@@ -1,7 +1,7 @@
 //! Telling when a SQLite file takes very many writes.
 //!
 //! Those tend to change the same pages again and again. With a longer log each page is copied less often, and
-//! with a larger cache it is read less often. A quiet server keeps neither the disk space nor the memory.
+//! with a larger cache it is read less often. The first commit after such a burst sets both back.
 
 use std::time::{Duration, Instant};
 
