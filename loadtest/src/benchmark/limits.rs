@@ -9,7 +9,7 @@ use eyrie_shared::Service;
 
 use super::figures::Figures;
 use super::stolen_cpu_time::StolenCpuTime;
-use super::{median, ranks, records, running, seed, sound, stores, waits};
+use super::{large_moves, median, ranks, records, running, seed, sound, stores, waits};
 use crate::cluster::Cluster;
 use crate::identity::Strength;
 use crate::options::{Limit, Scenario};
@@ -79,7 +79,7 @@ pub(crate) async fn limits(args: &Args) -> anyhow::Result<Outcome> {
                 }
                 Limit::Waits => waits::measure(args, &start(1).await?, &mut figures).await?,
                 Limit::Ranks => ranks::measure(args, &start(1).await?, &mut figures).await?,
-                Limit::LargeMoves => records::large_moves(args, &start_sync(2).await?, &mut figures).await?,
+                Limit::LargeMoves => large_moves::measure(args, &start_sync(2).await?, &mut figures).await?,
             }
         }
     }

@@ -1,6 +1,8 @@
 //! The measurements behind docs/performance.md.
 
+mod device;
 mod figures;
+mod large_moves;
 mod limits;
 mod ranks;
 mod records;
