@@ -76,12 +76,12 @@ def test_after_a_restore_firefox_uploads_what_the_server_lacks(new_device, serve
     a.sync()
     server.run("backup", tmp_path / "backup")
 
+    # The backup's copies must not win, and that includes the folder with its order of bookmarks. Firefox keeps
+    # the younger copy, but reads both clocks in whole seconds, so every later change waits.
+    time.sleep(3)
     later_bookmarks, later_passwords = some_bookmarks("after", 5), some_passwords("after", 1)
     a.add_bookmarks(later_bookmarks)
     a.add_passwords(later_passwords)
-    # The backup's older copies of these two must not win. Firefox keeps the younger copy, but can
-    # misjudge ages by a second or so.
-    time.sleep(3)
     url, _ = bookmarks[1]
     bookmarks[1] = (url, "Renamed")
     a.rename_bookmark(url, "Renamed")
