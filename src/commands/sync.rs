@@ -3,7 +3,7 @@
 use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
 use eyrie_migrations::Store;
-use eyrie_node::{BulkCopy, CopyProgress, CopyReport, Phase};
+use eyrie_node::{BulkCopy, CopyProgress, CopyReport, IN_PLACE, Phase};
 use eyrie_shared::db::{Connection, Database, DatabaseUrl};
 use eyrie_shared::{BaseUrl, Clock, Service, ShortDigest};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -15,7 +15,13 @@ const SHOWN_PROBLEMS: usize = 20;
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Copy every user from the database of Mozilla's storage server into this node's database
-    Import(Args),
+    Import {
+        #[command(flatten)]
+        args: Args,
+        /// Go on with an unfinished import although it began with another URL
+        #[arg(long)]
+        force: bool,
+    },
     /// Copy every user from this node's database into that of Mozilla's storage server
     Export(Args),
 }
@@ -37,9 +43,9 @@ pub struct Args {
 }
 
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
-    let (imports, args) = match command {
-        Command::Import(args) => (true, args),
-        Command::Export(args) => (false, args),
+    let (imports, args, is_forced) = match command {
+        Command::Import { args, force } => (true, args, force),
+        Command::Export(args) => (false, args, false),
     };
     let theirs: DatabaseUrl = args.url.parse().map_err(anyhow::Error::msg)?;
     ensure!(exists(&theirs), "there is no database at {theirs}");
@@ -73,10 +79,11 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         shard: Connection::open(&shard)?,
         theirs: Connection::open(&theirs)?,
         source: if is_in_place {
-            String::new()
+            IN_PLACE.to_owned()
         } else {
             ShortDigest::of(theirs.to_string().as_bytes()).to_string()
         },
+        is_forced,
         is_dry_run: args.dry_run,
         clock: Clock::system(),
         lock_gate: eyrie_node::lock_gate,

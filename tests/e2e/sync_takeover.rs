@@ -218,6 +218,10 @@ async fn an_import_can_be_tried_killed_resumed_and_repeated() {
     })
     .await;
     first_run.kill().await;
+    let other = Store::new(install.folder.path(), "other");
+    MozillaStorage::create(&other, true, now);
+    let refusal = install.run(&format!("sync import {}", other.url)).await.unwrap_err();
+    assert!(refusal.contains("an import from another URL has begun"), "{refusal}");
     for uid in 1..=3 {
         assert_eq!(install.user(uid).get("/storage/meta/global").await.code, 503);
     }
@@ -249,12 +253,28 @@ async fn an_import_can_be_tried_killed_resumed_and_repeated() {
     assert_eq!(install.user(1).get("/storage/tabs").await.ok(), json!(["ours"]));
 
     // An export to some other database does not make the writes here dispensable.
-    let other = Store::new(install.folder.path(), "other");
-    MozillaStorage::create(&other, true, now);
     install.run(&format!("sync export {}", other.url)).await.unwrap();
     theirs.write_tab(1, now + 3_600_000);
     assert!(install.run(&import).await.unwrap_err().contains("uid 1 has written both here and"));
     assert_eq!(install.user(1).get("/storage/tabs").await.ok(), json!(["ours"]));
+}
+
+#[tokio::test]
+async fn a_forced_import_ends_one_from_another_url_and_leaves_a_takeover_alone() {
+    let (install, now) = (Install::new(), Clock::system().millis());
+    let source = Store::new(install.folder.path(), "theirs");
+    let imported = MozillaStorage::create(&source, false, now).add_user(1, 3);
+    install.run("migrate").await.unwrap();
+    let taken_over = MozillaStorage::create(&install.shard, false, now).add_user(2, 3);
+    // What two copies leave behind that were killed: one from another URL, and one in place.
+    install.shard.sql(
+        "INSERT INTO eyrie_sync_imports VALUES (0, 'old', 0, NULL, '', ''), (1, 'old', 5, NULL, 'meta', ''), \
+         (2, '', 5, NULL, 'meta', '')",
+    );
+    assert_eq!(install.report(&format!("sync import {} --force", source.url)).await["copied_users"], 1);
+    let _server = install.serve().await;
+    imported.assert_served_to(&install.user(1)).await;
+    taken_over.assert_served_to(&install.user(2)).await;
 }
 
 #[tokio::test]

@@ -34,9 +34,11 @@ const NARROW_TABLES: &str = "as Mozilla's server creates them, its tables hold o
 pub struct BulkCopy {
     pub shard: Connection,
     pub theirs: Connection,
-    /// What tells Mozilla's database from others. It is empty if the two are one database, which a
+    /// What tells Mozilla's database from others. It is [`IN_PLACE`] if the two are one database, which a
     /// running node takes over by itself.
     pub source: String,
+    /// Whether an import may take the place of an unfinished one from another source.
+    pub is_forced: bool,
     pub is_dry_run: bool,
     pub clock: Clock,
     /// Locks a user's gate until the transaction ends.
@@ -86,9 +88,12 @@ impl BulkCopy {
     /// Copies each user of Mozilla's database into the shard.
     pub fn import(&mut self) -> Result<CopyReport, Error> {
         Self::check_source(&mut self.theirs)?;
-        let closes_shard = self.source != IN_PLACE && !self.is_dry_run;
+        self.refuse_beside_another_import()?;
+        let is_in_place = self.source == IN_PLACE;
+        let closes_shard = !is_in_place && !self.is_dry_run;
         if closes_shard {
-            Import { uid: EVERYONE, ..Import::default() }.save(&mut self.shard)?;
+            Import { uid: EVERYONE, source: self.source.clone(), ..Import::default() }
+                .save(&mut self.shard)?;
             std::thread::sleep(takeover::PAUSE * 3 / 2);
         }
         let mut report = CopyReport::default();
@@ -97,7 +102,7 @@ impl BulkCopy {
             return Ok(report);
         }
         // A copy that an earlier run began, of a user who has since emptied their store there.
-        for uid in Import::unfinished(&mut self.shard)?.into_iter().filter(|uid| *uid != EVERYONE) {
+        for uid in Import::unfinished_from(&mut self.shard, is_in_place)? {
             self.import_user(uid, &mut report)?;
         }
         if closes_shard {
@@ -131,6 +136,19 @@ impl BulkCopy {
             theirs,
             "give the URL of the storage database, which is SYNC_SYNCSTORAGE__DATABASE_URL there",
         )
+    }
+
+    /// The end of this import would open the shard, although the other one's users are still missing.
+    fn refuse_beside_another_import(&mut self) -> Result<(), Error> {
+        let begun = Import::find(&mut self.shard, EVERYONE)?;
+        if self.is_forced || begun.is_none_or(|begun| begun.source.is_empty() || begun.source == self.source)
+        {
+            return Ok(());
+        }
+        Err(Error::internal(
+            "an import from another URL has begun on this shard; run that one to its end, \
+             or add --force if its database is now at this URL",
+        ))
     }
 
     fn for_each_user(

@@ -10,13 +10,14 @@ use crate::records::Store;
 use crate::{Connection, Uid};
 
 /// While this uid has a row, `eyrie sync import` has begun and not finished, and nobody is served.
+/// Its `source` is that import's, or empty if an earlier release began it.
 pub(super) const EVERYONE: Uid = Uid::new(0);
 
 /// Has a row once the shard has been restored from a backup. Its `their_version` is the time of that.
 pub(super) const RESTORED: Uid = Uid::new(-1);
 
 /// Mozilla's tables inside the shard itself.
-pub(super) const IN_PLACE: &str = "";
+pub const IN_PLACE: &str = "";
 
 diesel::table! {
     #[sql_name = "eyrie_sync_imports"]
@@ -69,6 +70,17 @@ impl Import {
     pub fn unfinished(conn: &mut Connection) -> QueryResult<Vec<Uid>> {
         let unfinished = imports::table.filter(imports::own_version.is_null()).order(imports::uid);
         on_backend!(conn, unfinished.select(imports::uid).limit(16).load(conn))
+    }
+
+    /// The users whose unfinished copy is from Mozilla's tables inside the shard, or else from another database.
+    pub fn unfinished_from(conn: &mut Connection, is_in_place: bool) -> QueryResult<Vec<Uid>> {
+        let unfinished = imports::table.filter(imports::own_version.is_null().and(imports::uid.ne(EVERYONE)));
+        let all: Vec<(Uid, String)> = unfinished.select((imports::uid, imports::source)).load(conn)?;
+        Ok(all
+            .into_iter()
+            .filter(|(_, source)| (source == IN_PLACE) == is_in_place)
+            .map(|(uid, _)| uid)
+            .collect())
     }
 
     /// The rows of this user and of [`EVERYONE`].
