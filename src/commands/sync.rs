@@ -125,12 +125,24 @@ fn progress_bar() -> anyhow::Result<Box<dyn FnMut(CopyProgress) + Send>> {
 }
 
 fn print(report: &CopyReport, is_dry_run: bool) -> anyhow::Result<()> {
-    let CopyReport { users, copied_users, copied_records, copied_bytes, same, changed_since, problems } =
-        report;
+    let CopyReport {
+        users,
+        copied_users,
+        copied_records,
+        copied_bytes,
+        same,
+        changed_since,
+        removed_users,
+        problems,
+    } = report;
     let (verb, bytes) = (if is_dry_run { "Would copy" } else { "Copied" }, ByteSize(*copied_bytes));
     output::line(format_args!(
         "{verb} {copied_users} of {users} user(s), with {copied_records} record(s) and {bytes}."
     ))?;
+    if *removed_users > 0 {
+        let verb = if is_dry_run { "Would remove" } else { "Removed" };
+        output::line(format_args!("{verb} {removed_users} deleted user(s) from Mozilla's tables."))?;
+    }
     if !is_dry_run {
         output::line(format_args!("Compared: {same} user(s) are the same on both sides."))?;
     }

@@ -134,7 +134,10 @@ async fn an_export_removes_from_mozillas_tables_the_users_who_were_deleted_here(
     }
     cluster.eyrie("users delete 1").await.unwrap();
     let shard = &cluster.nodes[0].shard;
-    cluster.eyrie(&format!("sync export {} --config node0.toml", shard.url)).await.unwrap();
+    let export = format!("sync export {} --config node0.toml", shard.url);
+    let foreseen = cluster.eyrie(&format!("{export} --dry-run")).await.unwrap();
+    assert!(foreseen.contains("Would remove 1 deleted user(s)"), "{foreseen}");
+    assert!(cluster.eyrie(&export).await.unwrap().contains("Removed 1 deleted user(s)"));
     for table in [shard.pick("bso", "bso", "bsos"), "user_collections"] {
         assert_eq!(
             shard.column(shard.pick("DISTINCT userid", "DISTINCT userid", "DISTINCT user_id"), table),

@@ -75,6 +75,8 @@ pub struct CopyReport {
     pub same: u64,
     /// Users who were not compared, since they have written here, moved away or been deleted since their import.
     pub changed_since: u64,
+    /// Users whom an export has removed from Mozilla's tables, since they were deleted here.
+    pub removed_users: u64,
     pub problems: Vec<String>,
 }
 
@@ -123,8 +125,8 @@ impl BulkCopy {
             ));
         }
         self.for_each_user(Direction::Export, Phase::Copying, &mut report, Self::export_user)?;
+        self.export_deletions(&mut report)?;
         if !self.is_dry_run {
-            self.export_deletions()?;
             self.for_each_user(Direction::Export, Phase::Comparing, &mut report, Self::compare_exported)?;
         }
         Ok(report)
@@ -284,7 +286,7 @@ impl BulkCopy {
 
     /// Mozilla's tables may still hold users who were deleted here. Those who have moved are left to
     /// the export of their own node.
-    fn export_deletions(&mut self) -> Result<(), Error> {
+    fn export_deletions(&mut self, report: &mut CopyReport) -> Result<(), Error> {
         let mut after = Some(EVERYONE);
         while let Some(start) = after {
             let uids: Vec<Uid> = tables::users(&mut self.theirs, start, USERS_IN_A_PAGE)?
@@ -293,7 +295,8 @@ impl BulkCopy {
                 .collect();
             after = uids.last().copied();
             for (uid, residence) in residences(&mut self.shard, &uids)? {
-                if residence == Residence::Deleted {
+                report.removed_users += u64::from(residence == Residence::Deleted);
+                if residence == Residence::Deleted && !self.is_dry_run {
                     self.theirs.transaction(|theirs| export::delete_user(theirs, uid))?;
                 }
             }
