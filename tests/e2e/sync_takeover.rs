@@ -263,6 +263,29 @@ async fn an_import_can_be_tried_killed_resumed_and_repeated() {
 }
 
 #[tokio::test]
+async fn a_long_run_of_expired_rows_is_passed_in_many_transactions() {
+    let (install, now) = (Install::new(), Clock::system().millis());
+    let source = Store::new(install.folder.path(), "theirs");
+    let mut view = MozillaStorage::create(&source, true, now).add_user(1, 3000);
+    let (expire, kept) = ("UPDATE bso SET ttl = 1 WHERE collection = 4 AND sortindex <> 2997", "h2997");
+    source.sql(source.pick(
+        expire,
+        expire,
+        "UPDATE bsos SET expiry = 'epoch' WHERE collection_id = 4 AND sortindex <> 2997",
+    ));
+    view.records.get_mut("history").unwrap().retain(|id, _| id == kept);
+    install.run("migrate").await.unwrap();
+    install.shard.sql(
+        "CREATE TABLE steps (collection TEXT); \
+         CREATE TRIGGER step AFTER INSERT ON eyrie_sync_imports BEGIN INSERT INTO steps VALUES (new.collection); END",
+    );
+    assert_eq!(install.report(&format!("sync import {}", source.url)).await["same"], 1);
+    assert!(install.shard.count("steps WHERE collection = 'history'") >= 9);
+    let _server = install.serve().await;
+    view.assert_served_to(&install.user(1)).await;
+}
+
+#[tokio::test]
 async fn a_forced_import_ends_one_from_another_url_and_leaves_a_takeover_alone() {
     let (install, now) = (Install::new(), Clock::system().millis());
     let source = Store::new(install.folder.path(), "theirs");

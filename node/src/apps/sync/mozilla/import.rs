@@ -79,6 +79,7 @@ pub(super) fn read_chunk(
 impl Chunk {
     /// Tells whether it has reached the end of the store.
     fn fill(&mut self, theirs: &mut Connection, store: &TheirStore, now: i64) -> QueryResult<bool> {
+        let mut rows_read = 0;
         for (name, &version) in store.times.collections.range(self.after.collection.clone()..) {
             if *name != self.after.collection {
                 (self.after.collection, self.after.last_id) = (name.clone(), String::new());
@@ -86,15 +87,14 @@ impl Chunk {
                 self.parts.push((name.clone(), version, Vec::new()));
             }
             loop {
-                if !self.extent.is_within(Extent::PAGE) {
+                if !(Extent { rows: rows_read, ..self.extent }).is_within(Extent::PAGE) {
                     return Ok(false);
                 }
-                let records = store.records(theirs, name, &self.after.last_id, now)?;
-                let Some(last) = records.last() else { break };
-                self.after.last_id.clone_from(&last.id);
-                let bytes = records.iter().map(|record| record.payload.len() as u64).sum();
-                self.extent += Extent { rows: records.len() as u64, bytes };
-                self.parts.push((name.clone(), version, records));
+                let Some(page) = store.page(theirs, name, &self.after.last_id, now)? else { break };
+                (self.after.last_id, rows_read) = (page.last_id, rows_read + page.rows);
+                let bytes = page.live.iter().map(|record| record.payload.len() as u64).sum();
+                self.extent += Extent { rows: page.live.len() as u64, bytes };
+                self.parts.push((name.clone(), version, page.live));
             }
         }
         Ok(true)

@@ -30,6 +30,14 @@ pub(super) struct TheirStore {
     ids: HashMap<String, i64>,
 }
 
+/// Consecutive rows of one collection.
+pub(super) struct Page {
+    pub live: Vec<WholeRecord>,
+    /// These two cover the expired rows too.
+    pub rows: u64,
+    pub last_id: String,
+}
+
 pub(super) fn exist(conn: &mut Connection) -> QueryResult<bool> {
     for table in ["user_collections", Layout::of(conn).records, "collections"] {
         if conn.columns_of(table)?.is_empty() {
@@ -89,7 +97,7 @@ impl TheirStore {
         Ok(store)
     }
 
-    /// The next chunk of a collection's live records, in that database's order of ids. It is empty only at the end.
+    /// The next live records of a collection, in that database's order of ids. It is empty only at the end.
     pub fn records(
         &self,
         conn: &mut Connection,
@@ -97,27 +105,46 @@ impl TheirStore {
         after: &str,
         now: i64,
     ) -> QueryResult<Vec<WholeRecord>> {
-        let Some(&id) = self.ids.get(collection) else { return Ok(Vec::new()) };
+        let mut after = after.to_owned();
+        while let Some(page) = self.page(conn, collection, &after, now)? {
+            if !page.live.is_empty() {
+                return Ok(page.live);
+            }
+            after = page.last_id;
+        }
+        Ok(Vec::new())
+    }
+
+    /// The next rows of a collection, or `None` at its end. Expired rows count towards a page's length, since
+    /// Mozilla's server leaves any number of them.
+    pub fn page(
+        &self,
+        conn: &mut Connection,
+        collection: &str,
+        after: &str,
+        now: i64,
+    ) -> QueryResult<Option<Page>> {
+        let Some(&id) = self.ids.get(collection) else { return Ok(None) };
         let layout @ Layout { records, user, collection, record_id, expiry, .. } = Layout::of(conn);
         let dialect = conn.dialect();
         let (hint, time) = (dialect.primary_key_hint(), layout.time_placeholder());
         // Even an id of spaces, which MySQL takes to equal the empty one, belongs in the first chunk.
         let beyond = if after.is_empty() { "? = ''".to_owned() } else { format!("{record_id} > ?") };
-        let first = |columns: &str, limit: usize| {
-            let query = format!(
-                "SELECT {columns} FROM {records} {hint} WHERE {user} = ? AND {collection} = ? AND {beyond} \
-                 AND {expiry} > {time} ORDER BY {record_id} LIMIT ?"
-            );
-            Sql::new(query).bind(self.uid).bind(id).bind(after).bind(now).bind(limit as i64)
-        };
-        let sizes = first(&dialect.as_integer("OCTET_LENGTH(payload)"), 100);
-        let sizes: Vec<i64> = on_backend!(conn, sizes.rows::<BigInt>().load(conn))?;
+        let from = format!("FROM {records} {hint} WHERE {user} = ? AND {collection} = ? AND {beyond}");
+        let size =
+            dialect.as_integer(&format!("CASE WHEN {expiry} > {time} THEN OCTET_LENGTH(payload) ELSE 0 END"));
+        let keys = Sql::new(format!("SELECT {record_id}, {size} {from} ORDER BY {record_id} LIMIT 100"));
+        let keys = keys.bind(now).bind(self.uid).bind(id).bind(after);
+        let mut keys: Vec<(String, i64)> = on_backend!(conn, keys.rows::<(Text, BigInt)>().load(conn))?;
+        keys.truncate(chunk_length(keys.iter().map(|(_, size)| *size as usize)));
+        let Some((last_id, _)) = keys.last() else { return Ok(None) };
+
         let columns =
             [layout.millis("modified"), dialect.as_integer("sortindex"), layout.millis(expiry)].join(", ");
-        let query = first(
-            &format!("{record_id}, {columns}, payload"),
-            chunk_length(sizes.iter().map(|size| *size as usize)),
-        );
+        let query = Sql::new(format!(
+            "SELECT {record_id}, {columns}, payload {from} AND {record_id} <= ? AND {expiry} > {time} ORDER BY {record_id}"
+        ));
+        let query = query.bind(self.uid).bind(id).bind(after).bind(last_id.as_str()).bind(now);
         let rows: Vec<WholeRecord> = on_backend!(
             conn,
             query.rows::<(Text, BigInt, Nullable<BigInt>, Nullable<BigInt>, Binary)>().load(conn)
@@ -129,6 +156,10 @@ impl TheirStore {
                 .filter(|&expiry| expiry != NEVER_MS && expiry - now <= LONGEST_LIFETIME_MS),
             ..row
         };
-        Ok(rows.into_iter().map(convert).collect())
+        Ok(Some(Page {
+            live: rows.into_iter().map(convert).collect(),
+            rows: keys.len() as u64,
+            last_id: last_id.clone(),
+        }))
     }
 }
