@@ -286,6 +286,28 @@ async fn a_long_run_of_expired_rows_is_passed_in_many_transactions() {
 }
 
 #[tokio::test]
+async fn a_request_that_meets_a_copy_which_another_process_has_just_begun_sees_no_part_of_it() {
+    let install = Install::new();
+    install.run("migrate").await.unwrap();
+    let view = MozillaStorage::create(&install.shard, false, Clock::system().millis()).add_user(1, 3);
+    let (_server, user) = (install.serve().await, install.user(1));
+    view.assert_served_to(&user).await;
+
+    let begin_copy =
+        "UPDATE eyrie_sync_imports SET their_version = 1, own_version = NULL; DELETE FROM eyrie_records;";
+    install.shard.sql(begin_copy);
+    assert_eq!(user.get("/storage/meta/global").await.code, 200);
+
+    // A write stores its nonce in its own transaction, which is after the check in front of the routes.
+    install
+        .shard
+        .sql(&format!("CREATE TRIGGER intruder AFTER INSERT ON eyrie_nonces BEGIN {begin_copy} END"));
+    assert_eq!(user.put("/storage/tabs/new", json!({"payload": "ours"})).await.code, 503);
+    install.shard.sql("DROP TRIGGER intruder");
+    view.assert_served_to(&user).await;
+}
+
+#[tokio::test]
 async fn a_forced_import_ends_one_from_another_url_and_leaves_a_takeover_alone() {
     let (install, now) = (Install::new(), Clock::system().millis());
     let source = Store::new(install.folder.path(), "theirs");

@@ -51,6 +51,7 @@ struct App {
     node: Context,
     limits: Limits,
     spool: Spool,
+    takeover: Arc<Takeover>,
     store_reads: Batch<(), Store>,
     small_writes: Batch<shared_statements::SmallWrite, i64>,
 }
@@ -82,10 +83,11 @@ impl Extension for SyncStorage {
             node: setup.context(),
             limits: self.limits.clone(),
             spool: Spool::new(self.spool_folder.clone()),
+            takeover: Takeover::start(setup),
             store_reads: setup.batch_reads(shared_statements::read_stores),
             small_writes: setup.batch(shared_statements::write_all),
         });
-        let takeover = middleware::from_fn_with_state(Takeover::start(setup), Takeover::guard);
+        let takeover = middleware::from_fn_with_state(Arc::clone(&app.takeover), Takeover::guard);
         for (path, handlers) in [
             ("/info/collections", get(info::collections)),
             ("/info/collection_counts", get(info::collection_counts)),
@@ -117,6 +119,7 @@ impl Extension for SyncStorage {
 impl App {
     /// Starts a write. Writes that come within one tick of the clock get the following ticks, so that none is refused.
     fn begin(&self, conn: &mut Connection, uid: Uid) -> Result<(Store, Moment), Error> {
+        self.takeover.refuse_during_copy(conn, uid)?;
         begin_at(conn, uid, self.node.now())
     }
 }

@@ -2,7 +2,7 @@
 
 use super::reply::Precondition;
 use super::time::Timestamp;
-use super::{App, batches, quota};
+use super::{App, batches, mozilla, quota};
 use crate::records::{Change, Moment, Put, Store, put_each};
 use crate::{Connection, Error, Uid, User};
 
@@ -15,6 +15,8 @@ pub(super) struct SmallWrite {
     now: i64,
     /// The user's quota, if it is enforced.
     quota: Option<i64>,
+    /// Whether a copy from Mozilla's tables may have begun.
+    may_meet_copy: bool,
 }
 
 impl App {
@@ -37,6 +39,7 @@ impl App {
             precondition,
             now,
             quota,
+            may_meet_copy: !self.takeover.is_idle(),
         };
         self.small_writes.submit(user, write).await
     }
@@ -55,10 +58,13 @@ pub(super) fn write_all(
     let has_quota = batch.iter().any(|(_, write)| write.quota.is_some());
     // What they have staged counts towards their quota.
     let staging = if has_quota { batches::users_with_any(conn, &uids)? } else { Vec::new() };
+    let may_meet_copy = batch.iter().any(|(_, write)| write.may_meet_copy);
+    let being_copied = if may_meet_copy { mozilla::those_being_copied(conn, &uids)? } else { Vec::new() };
     let (mut stores, mut puts, mut versions) = (Store::load_each(conn, &uids)?, Vec::new(), Vec::new());
     for (store, (uid, write)) in stores.iter_mut().zip(batch) {
-        let SmallWrite { collection, changes, precondition, now, quota } = write;
+        let SmallWrite { collection, changes, precondition, now, quota, .. } = write;
         let is_usual = !staging.contains(uid)
+            && !being_copied.contains(uid)
             && precondition.stop(store.version_of(collection)).is_none()
             && quota.is_none_or(|quota| !quota::is_full(store, &[], quota));
         let at = Moment { version: store.next_version(Timestamp::from_millis(*now).0), now: *now };

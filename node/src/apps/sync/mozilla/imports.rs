@@ -4,6 +4,7 @@
 //! Mozilla's tables still hold is not copied again.
 
 use diesel::prelude::*;
+use eyrie_shared::db::Cached;
 use eyrie_shared::on_backend;
 
 use crate::records::Store;
@@ -112,6 +113,11 @@ impl Import {
 
 pub(crate) fn is_being_copied(conn: &mut Connection, uid: Uid) -> QueryResult<bool> {
     Ok(Import::find(conn, uid)?.is_some_and(|import| !import.is_finished()))
+}
+
+pub(crate) fn those_being_copied(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Uid>> {
+    let unfinished = imports::table.filter(imports::uid.eq_any(uids).and(imports::own_version.is_null()));
+    on_backend!(conn, Cached::for_list(uids.len(), unfinished.select(imports::uid)).load(conn))
 }
 
 /// Whether the user may have something here that the database `source` lacks.

@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 
 pub use bulk::{BulkCopy, CopyProgress, CopyReport, Phase};
 pub use imports::IN_PLACE;
-pub(super) use imports::is_being_copied;
+pub(super) use imports::{is_being_copied, those_being_copied};
 pub(super) use takeover::Takeover;
 pub use takeover::TakeoverStatus;
 

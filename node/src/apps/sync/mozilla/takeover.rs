@@ -4,15 +4,16 @@
 //! Nobody is served before their copy is whole. An empty store would make each of their devices upload
 //! all it has, and lose the rest.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use eyrie_shared::lock;
 
 use super::import::{self, Step};
@@ -41,8 +42,8 @@ pub(crate) struct Takeover {
     /// There are no such tables and no unfinished copy, so requests cost nothing more. While the tables
     /// exist, another replica may begin to copy a user anew.
     is_idle: AtomicBool,
-    /// Users for whom Mozilla's tables were found to hold nothing new.
-    copied: Mutex<HashSet<Uid>>,
+    /// Users for whom Mozilla's tables were found to hold nothing new, each with the version that was copied.
+    copied: Mutex<HashMap<Uid, i64>>,
 }
 
 impl Takeover {
@@ -70,33 +71,69 @@ impl Takeover {
         user: User,
         request: Request,
         next: Next,
-    ) -> Response {
-        if !takeover.is_idle.load(Relaxed)
-            && let Err(error) = takeover.make_whole(&user).await
-        {
-            return error.into_response();
+    ) -> Result<Response, Error> {
+        if takeover.is_idle() {
+            return Ok(next.run(request).await);
         }
-        next.run(request).await
+        if request.method().is_safe() {
+            return takeover.read_whole(&user, request, next).await;
+        }
+        takeover.make_whole(&user).await?;
+        Ok(next.run(request).await)
     }
 
-    async fn make_whole(&self, user: &User) -> Result<(), Error> {
-        self.is_wanted.store(true, Relaxed);
-        let (uid, deadline) = (user.id(), Instant::now() + PATIENCE);
-        let looks = self.has_tables.load(Relaxed) && !lock(&self.copied).contains(&uid);
-        if self.node.read_shard(move |conn| is_due(conn, uid, looks)).await? {
-            let now = self.node.now();
-            while self.node.write(user, move |conn| copy_chunk(conn, uid, now)).await? == Step::Continue {
-                if Instant::now() > deadline {
-                    return Err(unavailable("this user is still being copied from Mozilla's tables"));
-                }
-            }
+    /// If not, another process may begin to copy a user anew at any moment. Each write must then check in
+    /// its own transaction that none has.
+    pub fn is_idle(&self) -> bool {
+        self.is_idle.load(Relaxed)
+    }
+
+    pub fn refuse_during_copy(&self, conn: &mut Connection, uid: Uid) -> Result<(), Error> {
+        if self.is_idle() || copied_version(conn, uid, false)?.is_some() {
+            return Ok(());
         }
+        Err(still_copying())
+    }
+
+    /// A reply is sent only if the user's copy was the same whole one before it and after it.
+    async fn read_whole(&self, user: &User, request: Request, next: Next) -> Result<Response, Error> {
+        let (uid, (head, _)) = (user.id(), request.into_parts());
+        for _ in 0..2 {
+            let remembered = lock(&self.copied).get(&uid).copied();
+            let before = match remembered {
+                Some(version) => version,
+                None => self.make_whole(user).await?,
+            };
+            let response = next.clone().run(Request::from_parts(head.clone(), Body::empty())).await;
+            if self.node.read_shard(move |conn| copied_version(conn, uid, false)).await? == Some(before) {
+                return Ok(response);
+            }
+            lock(&self.copied).remove(&uid);
+        }
+        Err(still_copying())
+    }
+
+    /// Gives the version that was copied.
+    async fn make_whole(&self, user: &User) -> Result<i64, Error> {
+        self.is_wanted.store(true, Relaxed);
+        let (uid, now, deadline) = (user.id(), self.node.now(), Instant::now() + PATIENCE);
+        let mut looks = self.has_tables.load(Relaxed) && !lock(&self.copied).contains_key(&uid);
+        while Instant::now() < deadline {
+            if let Some(version) = self.node.read_shard(move |conn| copied_version(conn, uid, looks)).await? {
+                self.remember(uid, version);
+                return Ok(version);
+            }
+            looks = self.node.write(user, move |conn| copy_chunk(conn, uid, now)).await? == Step::Continue;
+        }
+        Err(still_copying())
+    }
+
+    fn remember(&self, uid: Uid, version: i64) {
         let mut copied = lock(&self.copied);
         if copied.len() >= REMEMBERED_USERS {
             copied.clear();
         }
-        copied.insert(uid);
-        Ok(())
+        copied.insert(uid, version);
     }
 
     async fn go_on(self: Arc<Self>, node: Background) -> Result<(), Error> {
@@ -118,13 +155,15 @@ impl Takeover {
     }
 
     fn refuse_unless_copied(&self, conn: &mut Connection, uid: Uid) -> Result<(), Error> {
-        if self.is_idle.load(Relaxed) {
+        if self.is_idle() {
             return Ok(());
         }
         // A move starts the copying as a request does, so that the next try can succeed.
         self.is_wanted.store(true, Relaxed);
         let import = Import::find(conn, uid)?;
-        if is_due(conn, uid, true)? && !has_own_writes(&Store::load(conn, uid)?, import.as_ref(), IN_PLACE) {
+        if copied_version(conn, uid, true)?.is_none()
+            && !has_own_writes(&Store::load(conn, uid)?, import.as_ref(), IN_PLACE)
+        {
             let why = format!(
                 "uid {uid} has not been copied from Mozilla's tables yet; try again later, or run `eyrie sync import`"
             );
@@ -146,7 +185,7 @@ impl TakeoverStatus {
     pub fn of(shard: &mut Connection) -> Result<Option<Self>, Error> {
         let is_migrated = !shard.columns_of("eyrie_sync_imports")?.is_empty();
         if is_migrated {
-            is_due(shard, EVERYONE, false)?;
+            copied_version(shard, EVERYONE, false)?;
         }
         if !tables::exist(shard)? {
             return Ok(None);
@@ -178,19 +217,19 @@ async fn note_restore(node: Background, event: Event) -> Result<(), Error> {
     node.write_shard(move |conn| Ok(mark.save(conn)?)).await
 }
 
-/// Whether the user must be copied first. Unless it `looks` into Mozilla's tables, only an unfinished copy counts.
-fn is_due(conn: &mut Connection, uid: Uid, looks: bool) -> Result<bool, Error> {
+/// The version of the user's store in Mozilla's tables that was copied, or 0 if they had none. It is `None` if they
+/// must be copied first. Unless it `looks` into Mozilla's tables, only an unfinished copy counts.
+fn copied_version(conn: &mut Connection, uid: Uid, looks: bool) -> Result<Option<i64>, Error> {
     let mut imports = Import::concerning(conn, uid)?;
     if imports.iter().any(|import| import.uid == EVERYONE) {
         return Err(unavailable("`eyrie sync import` has begun on this shard, and must be run to its end"));
     }
     let import = imports.pop();
-    if import.as_ref().is_some_and(|import| !import.is_finished()) {
-        return Ok(true);
-    }
-    Ok(looks
-        && tables::exist(conn)?
-        && import::is_due(import.as_ref(), TheirStore::load(conn, uid)?.times.version()))
+    let is_due = import.as_ref().is_some_and(|import| !import.is_finished())
+        || (looks
+            && tables::exist(conn)?
+            && import::is_due(import.as_ref(), TheirStore::load(conn, uid)?.times.version()));
+    Ok((!is_due).then(|| import.map_or(0, |import| import.their_version)))
 }
 
 fn copy_chunk(conn: &mut Connection, uid: Uid, now: i64) -> Result<Step, Error> {
@@ -248,6 +287,10 @@ async fn copy_in_background(node: &Background, uid: Uid) -> Result<bool, Error> 
             step => return Ok(step.is_some()),
         }
     }
+}
+
+fn still_copying() -> Error {
+    unavailable("this user is still being copied from Mozilla's tables")
 }
 
 fn unavailable(why: &'static str) -> Error {
