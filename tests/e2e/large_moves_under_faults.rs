@@ -87,6 +87,37 @@ async fn a_mover_that_is_alive_keeps_its_lease_and_its_user_keeps_working() {
 }
 
 #[tokio::test]
+async fn what_expires_during_a_copy_is_swept_after_it_and_holds_up_no_other_sweep() {
+    let (stage, mut alice) = with_alice(2).await;
+    let (mut mover, held) = stage.move_until(1, 1, "read", false).await;
+    alice.insist("PUT", "/storage/forms/brief", &json!({"payload": "x", "ttl": 1})).await.ok();
+    let compared = stage.hold("compare", false);
+    drop(held);
+    let held = compared.await.unwrap();
+
+    let [old, new] = [0, 1].map(|node| &stage.cluster.nodes[node].shard);
+    let is_copied = || new.count("eyrie_records WHERE expires_at > 0") == 1;
+    assert!(is_copied());
+    eventually("it has expired", async || alice.session.get("/storage/forms/brief").await.code == 404).await;
+    // More of the user's batches have ended than one round of the sweep takes, and then a neighbour's.
+    for (batch, uid) in (1..).zip([1; 20].into_iter().chain([9])) {
+        old.sql(&format!("INSERT INTO eyrie_sync_batches VALUES ({uid}, {batch}, 'tabs', {batch}, 0, 0)"));
+    }
+    new.sql("INSERT INTO eyrie_records (uid, bucket, id, version, expires_at, size, payload) VALUES (9, 1, 'a', 1, 1, 0, '')");
+    eventually("both shards have swept", async || {
+        old.count("eyrie_sync_batches WHERE uid = 9") + new.count("eyrie_records WHERE uid = 9") == 0
+    })
+    .await;
+    assert!(is_copied() && old.count("eyrie_sync_batches") == 20);
+
+    drop(held);
+    assert!(mover.succeeds().await, "{}", mover.log());
+    assert_eq!(alice.insist("GET", "/storage/forms", &Value::Null).await.ok(), json!([]));
+    eventually("the new shard has swept it", async || !is_copied()).await;
+    alice.check().await;
+}
+
+#[tokio::test]
 async fn a_mover_that_freezes_and_wakes_without_its_lease_disturbs_nobody() {
     let (stage, alice) = with_alice(2).await;
     let writing = alice.keep_writing(2);

@@ -208,11 +208,14 @@ impl Batch {
     }
 }
 
-/// Deletes a chunk of each of a few batches that have ended, and tells whether it got any further.
-pub(super) async fn sweep_some(node: &Background) -> Result<bool, Error> {
-    let (ended, mut progressed) =
-        (batches::table.filter(batches::expires_at.le(node.now())).limit(16), false);
-    for batch in node.read_shard(move |conn| Ok(ended.load::<Batch>(conn)?)).await? {
+/// Deletes a chunk of each of a few batches that have ended, and tells whether there were any. It adds those who
+/// are being moved to `skipped`, so that they hold up nobody.
+pub(super) async fn sweep_some(node: &Background, skipped: &mut Vec<Uid>) -> Result<bool, Error> {
+    let ended = batches::expires_at.le(node.now()).and(batches::uid.ne_all(skipped.clone()));
+    let ended = batches::table.filter(ended).limit(16);
+    let ended = node.read_shard(move |conn| Ok(ended.clone().load::<Batch>(conn)?)).await?;
+    let has_any = !ended.is_empty();
+    for batch in ended {
         let uid = batch.uid;
         let delete_some = move |conn: &mut Connection| {
             // First, so that a replica whose clock is behind cannot commit what is left.
@@ -226,7 +229,7 @@ pub(super) async fn sweep_some(node: &Background) -> Result<bool, Error> {
                 None => diesel::delete(batches::table.find((uid, batch.id))).execute(conn)?,
             })
         };
-        progressed |= node.write_user(uid, delete_some).await?.is_some();
+        skipped.extend(node.write_user(uid, delete_some).await?.is_none().then_some(uid));
     }
-    Ok(progressed)
+    Ok(has_any)
 }

@@ -109,7 +109,8 @@ impl Extension for SyncStorage {
             }
         });
         setup.repeat("sweeping batches", SWEEP_PAUSE, |node| async move {
-            while batches::sweep_some(&node).await? {}
+            let mut skipped = Vec::new();
+            while batches::sweep_some(&node, &mut skipped).await? {}
             Ok(())
         });
         Ok(())
