@@ -35,7 +35,7 @@ pub(super) struct PagedCopy<'a> {
     total: Option<u64>,
     is_fenced: bool,
     bytes_behind_fence: u64,
-    last_advance: Instant,
+    outage: Outage,
 }
 
 impl<'a> PagedCopy<'a> {
@@ -47,7 +47,7 @@ impl<'a> PagedCopy<'a> {
             total,
             is_fenced: false,
             bytes_behind_fence: 0,
-            last_advance: Instant::now(),
+            outage: Outage::new(Instant::now()),
         }
     }
 
@@ -64,7 +64,7 @@ impl<'a> PagedCopy<'a> {
                 Err(
                     DirectoryError::Node { cause: CallError::Unreachable(_) | CallError::Refused(_), .. }
                     | DirectoryError::Database(_),
-                ) if self.has_begun() && self.last_advance.elapsed() < patience => {
+                ) if self.has_begun() && self.outage.note_failure(Instant::now()) < patience => {
                     tokio::time::sleep(RETRY_PAUSE).await
                 }
                 outcome => return outcome,
@@ -97,17 +97,14 @@ impl<'a> PagedCopy<'a> {
         let (Mover { moves, lease, progress }, Move { uid, from_url, to_url, .. }) = (self.mover, self.begun);
         let queued = Instant::now();
         let _turn = if self.is_fenced { None } else { moves.paged_copies.acquire().await.ok() };
-        // Waiting for other copies is no outage.
-        self.last_advance += queued.elapsed();
+        self.outage.leave_out(queued.elapsed());
         let measures = self.total.is_none();
         let patience = if measures { MEASURING_PATIENCE } else { GATE_PATIENCE };
         let started: Started = self.call(from_url, copy::START_PATH, measures, patience).await?;
         let mut received: Received =
             self.call(to_url, copy::PREPARE_PATH, &started.position, GATE_PATIENCE).await?;
         let total = *self.total.get_or_insert(started.bytes);
-        if measures {
-            self.last_advance = Instant::now();
-        }
+        self.outage.note_success(Instant::now());
         let patience = |reads_all: bool| {
             GATE_PATIENCE + Duration::from_secs(u64::from(reads_all) * total / SLOWEST_BYTES_A_SECOND)
         };
@@ -124,10 +121,11 @@ impl<'a> PagedCopy<'a> {
             } else {
                 moves.throttle.pay_for(sent.bytes, lease.rate).await;
             }
+            self.outage.note_success(Instant::now());
             let (copied, start) = (received.bytes, position.get().to_owned());
             received = self.call(to_url, copy::WRITE_PATH, &sent.page, patience(sent.compares)).await?;
             if received.position.as_ref().is_none_or(|end| end.get() != start) {
-                self.last_advance = Instant::now();
+                self.outage = Outage::new(Instant::now());
             }
             progress.note_copy(*uid, received.bytes.max(copied), total);
             // The first pass never ends for a user who adds rows ahead of it faster than it goes.
@@ -174,6 +172,36 @@ impl<'a> PagedCopy<'a> {
     }
 }
 
+/// Tells for how long a copy has been failing. Only a page that arrives ends an outage.
+struct Outage {
+    last_success: Instant,
+    has_begun: bool,
+}
+
+impl Outage {
+    fn new(now: Instant) -> Self {
+        Self { last_success: now, has_begun: false }
+    }
+
+    /// A step may take long without any fault: it reads all of the user's rows, or waits for the rate.
+    fn note_success(&mut self, now: Instant) {
+        if !self.has_begun {
+            self.last_success = now;
+        }
+    }
+
+    /// For the time spent waiting for other copies.
+    fn leave_out(&mut self, time: Duration) {
+        self.last_success += time;
+    }
+
+    /// Gives the length of the outage.
+    fn note_failure(&mut self, now: Instant) -> Duration {
+        self.has_begun = true;
+        now - self.last_success
+    }
+}
+
 /// What it takes to tell the speed of a copy.
 struct Reporter {
     started: Instant,
@@ -217,6 +245,18 @@ impl Chase {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_outage_counts_neither_slow_steps_before_it_nor_the_wait_for_a_turn() {
+        let start = Instant::now();
+        let (at, mut outage) = (|seconds| start + Duration::from_secs(seconds), Outage::new(start));
+        outage.note_success(at(60));
+        assert_eq!(outage.note_failure(at(61)).as_secs(), 1);
+        outage.leave_out(Duration::from_secs(30));
+        // The old node answers, and the new one still does not.
+        outage.note_success(at(92));
+        assert_eq!(outage.note_failure(at(93)).as_secs(), 3);
+    }
 
     #[test]
     fn a_chase_is_lost_only_when_the_backlog_stops_shrinking() {
