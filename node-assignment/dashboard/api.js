@@ -45,6 +45,7 @@
  *
  * @typedef {object} Move Its bytes and time left are known only for a user who is large enough to be copied in pages.
  * @property {number} uid
+ * @property {number} number It rises with each of the user's moves.
  * @property {string} from
  * @property {string} to
  * @property {number | null} bytes_copied

@@ -20,7 +20,7 @@ import {
   showRows,
 } from "./ui.js";
 
-/** @import { Delivery, Move, NodeInfo, Overview, UserInfo } from "./api.js" */
+/** @import { Delivery, Move, NodeInfo, UserInfo } from "./api.js" */
 
 /** How long a move's dialog stays open for the outcome. */
 const MOVE_PATIENCE_MS = 1500;
@@ -192,11 +192,8 @@ async function startMove(uid, order) {
   });
 }
 
-/**
- * Calls a copy in pages off, by moving the user to the node that they still live on.
- * @param {Move} move
- */
-export function cancelMove({ uid, from, started_at }) {
+/** @param {Move} move */
+export function cancelMove({ uid, number: moveNumber, from }) {
   ask({
     title: `Cancel the move of uid ${uid}?`,
     content: [
@@ -206,15 +203,9 @@ export function cancelMove({ uid, from, started_at }) {
     verb: "Cancel the move",
     dismissal: "Keep moving",
     async action() {
-      /** @type {Overview} */
-      const { moves } = await call("GET", "overview");
-      // Once the move has ended, the same request would move the user back.
-      if (!moves.some((move) => move.uid === uid && move.started_at === started_at)) {
-        throw new Error("This move has ended already.");
-      }
-      // A request that still waits for the move would begin it anew.
+      // A request that still waits for the move would report it as failed.
       for (const awaited of awaitedMoves) if (awaited.uid === uid) awaited.request.abort();
-      await change(`Cancelled the move of uid ${uid}.`, "POST", `users/${uid}/move`, { to: from });
+      await change(`Cancelled the move of uid ${uid}.`, "DELETE", `users/${uid}/move?number=${moveNumber}`);
     },
   });
 }

@@ -49,6 +49,12 @@ pub enum Command {
         #[command(flatten)]
         limit: RateLimit,
     },
+    /// Undo a move that is under way; the user stays where they are
+    CancelMove {
+        /// The user's number, from `eyrie users list`
+        #[arg(value_parser = uid)]
+        uid: Uid,
+    },
     /// End a user's tokens; they may fetch new ones
     Revoke {
         /// The user's number, from `eyrie users list`
@@ -173,6 +179,9 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             let progress = eyrie_node_assignment::Progress::default();
             let moving = directory.moves.move_user(uid, &to, abandon_data, limit.rate, &progress);
             report(showing(&progress, moving).await??, &format!("uid {uid} lives on {to}"))
+        }
+        Command::CancelMove { uid } => {
+            report(directory.moves.cancel(uid, None).await?, &format!("Cancelled the move of uid {uid}"))
         }
         Command::Revoke { uid } => {
             report(directory.users.revoke(uid).await?, &format!("Revoked the tokens of uid {uid}"))

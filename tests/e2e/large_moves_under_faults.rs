@@ -252,6 +252,24 @@ async fn a_copy_that_is_called_off_or_differs_or_is_forgotten_leaves_nothing_beh
 }
 
 #[tokio::test]
+async fn a_move_can_be_cancelled_at_each_step_until_it_has_ended() {
+    let (stage, alice) = with_alice(2).await;
+    let writing = alice.keep_writing(3);
+    for step in &STEPS[..7] {
+        let (mut mover, held) = stage.move_until(1, 1, step, true).await;
+        stage.cluster.eyrie("users cancel-move 1").await.unwrap();
+        drop(held);
+        assert!(!mover.succeeds().await && mover.log().contains("was called off"), "{step}: {}", mover.log());
+        assert_eq!((stage.home(1), stage.cluster.loads()), (0, vec![1, 0]), "{step}");
+    }
+    stage.move_fully(1, 1).await;
+    assert!(stage.cluster.eyrie("users cancel-move 1").await.unwrap_err().contains("has ended already"));
+    assert_eq!(stage.home(1), 1);
+    writing.await.check().await;
+    stage.cluster.tidy().await;
+}
+
+#[tokio::test]
 async fn a_deletion_or_a_change_of_keys_during_the_copy_ends_it() {
     let (stage, _) = with_alice(2).await;
     let (mut mover, held) = stage.move_until(1, 1, "compare", true).await;

@@ -6,7 +6,7 @@ use eyrie_shared::{BaseUrl, Uid};
 
 use super::bookkeeping::{self, Route};
 use super::mover::Mover;
-use super::{Moves, Progress, Rate, Unfinished};
+use super::{Move, Moves, Progress, Rate, Unfinished};
 use crate::error::DirectoryError;
 use crate::gates::Delivery;
 use crate::service::Service;
@@ -29,9 +29,9 @@ impl Moves {
         let mut own_move = None;
         for _ in 0..MAX_TURNS {
             match self.unfinished_of(uid).await? {
-                // Naming the node that the user still lives on is how a long copy is called off.
+                // Naming the node that the user still lives on calls a long copy off.
                 Some(copy) if copy.bytes_total.is_some() && copy.begun.from_url == to.as_str() => {
-                    self.undo(copy).await?
+                    self.undo(uid, Some(copy.begun.number)).await.map(drop)?
                 }
                 // The earlier move ends either way. If it fails and the cause lasts, our own will report it.
                 Some(earlier) => self.see_through(&earlier.begun, rate, progress).await?,
@@ -70,6 +70,18 @@ impl Moves {
         Err(DirectoryError::Conflict(format!("others keep moving uid {uid}; try again when they are done")))
     }
 
+    /// Undoes the user's unfinished move. With a `number`, it leaves any later move alone.
+    pub async fn cancel(&self, uid: Uid, number: Option<i64>) -> Result<Delivery, DirectoryError> {
+        if self.undo(uid, number).await?.is_none() {
+            self.store.read(move |conn| Record::by_uid(conn, uid)).await?;
+            return Err(DirectoryError::Conflict(format!(
+                "the move of uid {uid} has ended already, or never began"
+            )));
+        }
+        self.gates.deliver_to(vec![uid], None).await;
+        Ok(self.gates.delivery(uid).await)
+    }
+
     /// The status of a node that users are to be copied from.
     pub(super) async fn source_status(&self, url: &str) -> Result<NodeStatus, DirectoryError> {
         let cure = "if that node is lost for good, `--abandon-data` moves its users without their data";
@@ -84,9 +96,19 @@ impl Moves {
         Ok(())
     }
 
-    async fn undo(&self, Unfinished { begun, holder, .. }: Unfinished) -> Result<(), DirectoryError> {
-        let (ending, now) = ([begun], self.store.clock.millis());
-        self.store.change(move |conn| bookkeeping::end(conn, &ending, holder, false, now)).await.map(drop)
+    /// Gives the move that it has undone, whoever held its lease.
+    async fn undo(&self, uid: Uid, number: Option<i64>) -> Result<Option<Move>, DirectoryError> {
+        let now = self.store.clock.millis();
+        let undo = move |conn: &mut Connection| {
+            let is_meant = |found: &Unfinished| number.is_none_or(|number| number == found.begun.number);
+            let Some(Unfinished { begun, holder, .. }) = Unfinished::of(conn, &[uid])?.pop().filter(is_meant)
+            else {
+                return Ok(None);
+            };
+            bookkeeping::end(conn, std::slice::from_ref(&begun), holder, false, now)?;
+            Ok(Some(begun))
+        };
+        self.store.change(undo).await
     }
 }
 

@@ -25,7 +25,7 @@ pub(super) fn routes() -> Api {
         .route("/api/users/purge", post(purge))
         .route("/api/users/allocate", post(allocate))
         .route("/api/users/{uid}", get(show).delete(delete))
-        .route("/api/users/{uid}/move", post(relocate))
+        .route("/api/users/{uid}/move", post(relocate).delete(cancel_move))
         .route("/api/users/{uid}/revoke", post(revoke))
         .route("/api/users/{uid}/block", post(set_blocked::<true>))
         .route("/api/users/{uid}/unblock", post(set_blocked::<false>))
@@ -122,6 +122,19 @@ async fn relocate(
         .move_user(uid, &to, abandon_data, rate, &crate::Progress::default())
         .await
         .map(Json)
+}
+
+#[derive(Deserialize)]
+struct WhichMove {
+    number: Option<i64>,
+}
+
+async fn cancel_move(
+    State(server): State<Arc<Server>>,
+    UidInPath(uid): UidInPath,
+    query: Result<Query<WhichMove>, QueryRejection>,
+) -> Result<Json<Delivery>, ApiError> {
+    Ok(Json(server.directory.moves.cancel(uid, query?.number).await?))
 }
 
 async fn revoke(State(server): State<Arc<Server>>, UidInPath(uid): UidInPath) -> Answer<Delivery> {
