@@ -223,3 +223,16 @@ async fn an_app_node_can_share_the_token_servers_port_too() {
     assert_eq!(cluster.login("alice").await.increment().await.ok()["number"], 1);
     assert_eq!(get(&format!("{}/__heartbeat__", cluster.token_server)).await.ok()["commons"], "Ok");
 }
+
+#[tokio::test]
+async fn the_address_may_end_in_a_word_that_a_route_starts_with() {
+    for prefix in ["token", "docs", "storage"] {
+        let (folder, port) = (tempfile::tempdir().unwrap(), free_ports(1));
+        let url = format!("{}/{prefix}", local(port));
+        init(folder.path(), &url, port).await;
+        let _server = serve(folder.path(), port).await;
+        for path in ["/1.0/sync/1.5", "/1.0/sync/1.5/"] {
+            login(&format!("{url}{path}"), "alice").await.put("/storage/tabs/a", json!({})).await.ok();
+        }
+    }
+}

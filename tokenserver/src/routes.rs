@@ -7,6 +7,7 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
+use axum::routing::get;
 use eyrie_node_assignment::Service;
 use eyrie_shared::http::{self, ApiError, ClientAddress, X_TIMESTAMP};
 use eyrie_shared::pages;
@@ -50,9 +51,13 @@ pub(crate) fn router(server: &Arc<TokenServer>) -> Router {
         api = api.merge(http::limit_anonymous(sign_on::page_routes().merge(device_login), &server.limits));
     }
     if server.sync.is_some() {
-        // Phones add a slash, and most guides still give the path of Mozilla's older server.
-        for path in ["/1.0/{app}/{version}/", "/token/1.0/{app}/{version}", "/token/1.0/{app}/{version}/"] {
-            api = api.route(path, axum::routing::get(issue_token));
+        // Phones add a slash.
+        api = api.route("/1.0/{app}/{version}/", get(issue_token));
+        // Most guides still give the path of Mozilla's older server. Below that very prefix, `mount` adds these.
+        if server.url.prefix() != "/token" {
+            for path in ["/token/1.0/{app}/{version}", "/token/1.0/{app}/{version}/"] {
+                api = api.route(path, get(issue_token));
+            }
         }
     }
     for name in ["assertion", "application"] {
