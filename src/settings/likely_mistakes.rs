@@ -55,7 +55,12 @@ impl Settings {
             mistakes.push(format!("the Sync secret is shorter than {SHORT_SYNC_SECRET} characters, and whoever guesses it can forge tokens; make one with `openssl rand -hex 32`"));
         }
         let masters = self.directory.iter().flat_map(|directory| &directory.master_secrets);
-        if masters.chain(self.all_nodes().flat_map(|node| &node.secrets)).any(has_punctuation) {
+        let secrets: Vec<&Secret> = masters.chain(self.all_nodes().flat_map(|node| &node.secrets)).collect();
+        if secrets.iter().copied().chain(sync_secret).any(has_name_or_comment) {
+            mistakes.push("a secret starts with `NAME=` or has several lines, which all count as a part of it; its file must have the bare secret".to_owned());
+        }
+        // Mozilla's server takes any text as its secret, so a comma there is no sign of a list.
+        if secrets.into_iter().any(has_punctuation) || sync_secret.is_some_and(is_quoted) {
             mistakes.push("a secret has quotes, brackets or a comma, which count as a part of it; a file of secrets has one bare secret a line".to_owned());
         }
         mistakes
@@ -74,5 +79,15 @@ fn may_collide(one: &str, other: &str) -> bool {
 }
 
 fn has_punctuation(secret: &Secret) -> bool {
-    secret.expose().starts_with(['"', '\'', '[']) || secret.expose().contains(',')
+    is_quoted(secret) || secret.expose().starts_with('[') || secret.expose().contains(',')
+}
+
+fn is_quoted(secret: &Secret) -> bool {
+    secret.expose().starts_with(['"', '\''])
+}
+
+fn has_name_or_comment(secret: &Secret) -> bool {
+    let text = secret.expose();
+    text.contains('\n')
+        || text.split_once('=').is_some_and(|(name, _)| name.to_lowercase().contains("secret"))
 }

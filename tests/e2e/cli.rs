@@ -325,6 +325,18 @@ async fn the_likely_mistakes_of_a_first_set_up_are_named() {
     let mistakes = eyrie::Settings::read(Some(&file), &variables).unwrap().likely_mistakes().join("\n");
     assert!(mistakes.contains("both `listen`s alike") && mistakes.contains("shorter than 16"), "{mistakes}");
 
+    std::fs::write(&file, "[directory]\nurl = 'sqlite://d.db'\nsync_secret_file = 'secret'").unwrap();
+    for (saved, cause) in [
+        (format!("# For Sync\r\n{MASTER}\r\n"), Some("several lines")),
+        (format!("SYNC_MASTER_SECRET={MASTER}\n"), Some("NAME=")),
+        (format!("\"{MASTER}\"\n"), Some("has quotes")),
+        (format!("{MASTER},x==\r\n"), None),
+    ] {
+        std::fs::write(path.join("secret"), &saved).unwrap();
+        let mistakes = eyrie::Settings::read(Some(&file), &[]).unwrap().likely_mistakes().join("\n");
+        assert!(cause.map_or(mistakes.is_empty(), |cause| mistakes.contains(cause)), "{saved}: {mistakes}");
+    }
+
     for (address, cure) in [("8000", "HOST:PORT"), ("127.0.0.1:http", "HOST:PORT")] {
         let error = eyrie_shared::http::Listener::bind(address).await.err().unwrap().to_string();
         assert!(error.contains(cure), "{error}");
