@@ -205,11 +205,18 @@ fn config_value(value: &toml::Value) -> config::Value {
     }
 }
 
+/// The `config` crate leaves out the dot after an index.
+fn dotted(key: &str) -> String {
+    key.replace(']', "].").replace("..", ".").trim_end_matches('.').to_owned()
+}
+
 fn explain(error: &ConfigError) -> SettingsError {
     let (section, message) = match error {
         ConfigError::At { error, key: Some(key), .. } => (key.as_str(), error.to_string()),
         ConfigError::Type { key: Some(key), expected, .. } => (key.as_str(), format!("expected {expected}")),
-        ConfigError::NotFound(key) => return SettingsError(format!("the setting `{key}` is missing")),
+        ConfigError::NotFound(key) => {
+            return SettingsError(format!("the setting `{}` is missing", dotted(key)));
+        }
         other => ("", other.to_string()),
     };
     // serde quotes a value of the wrong type, and it may be a secret.
@@ -220,8 +227,7 @@ fn explain(error: &ConfigError) -> SettingsError {
             }
             None => message,
         };
-    let section = &section.replace(']', "].").replace("..", ".");
-    let section = section.trim_end_matches('.');
+    let section = &*dotted(section);
     let message = match &*message {
         "invalid type: map, expected a sequence" => {
             format!("there may be several, so write it as [[{section}]]")

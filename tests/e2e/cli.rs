@@ -218,6 +218,7 @@ fn a_wrong_setting_is_named_and_no_secret_is_shown() {
         ("[node]\nservice = 'sync'".to_owned(), None, "app-1.0 and sync-1.5"),
         ("[identity]\nname = 'a'".to_owned(), None, "write it as [[identity]]"),
         ("[[identity]]\nname = 'a'\nkind = 'ldap'".to_owned(), None, "`identity[0].kind`: that is none"),
+        ("[[identity]]\nname = 'a'".to_owned(), None, "`identity[0].kind` is missing"),
         ("[tokenserver]\nallow_new_users = no".to_owned(), None, "`true` or `false`"),
         ("[directory]\nsync_secret = “hunter2”".to_owned(), None, "curly quotes"),
         ("[directory]\nurl\u{a0}= 'a'".to_owned(), None, "non-breaking space"),
