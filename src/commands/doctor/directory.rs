@@ -36,7 +36,7 @@ impl Findings {
             directory.nodes.recount().await?;
         }
         let miscounted = directory.nodes.miscounted().await?;
-        if miscounted.is_empty() {
+        if miscounted.is_empty() && directory.settings().offers(Service::App) {
             self.add(Level::Ok, "load counts", "each app-1.0 node's stored load is the count of its users");
         }
         for (node, count) in miscounted {

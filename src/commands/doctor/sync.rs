@@ -34,7 +34,7 @@ impl Findings {
         }
         let refusals = directory.sync.refusals().await?;
         if refusals.is_empty() {
-            self.add(Level::Ok, "refused lately", "no Sync request in the last week");
+            self.add(Level::Ok, "refused lately", "no Sync request was refused in the last week");
         }
         for refusal in refusals.into_iter().take(SHOWN_REFUSALS) {
             let time = output::iso_time(refusal.at).unwrap_or_default();
