@@ -73,6 +73,9 @@ fn sqlite_stores(settings: &Settings) -> anyhow::Result<Vec<StoreFile>> {
             ),
         }
     }
-    ensure!(!files.is_empty(), "the settings name no SQLite store");
+    ensure!(
+        !files.is_empty(),
+        "the settings name no SQLite store; if they are elsewhere, name them with --config"
+    );
     Ok(files)
 }

@@ -24,8 +24,13 @@ pub struct Args {
     #[arg(long)]
     sync: bool,
     /// With --sync: where to listen, such as 0.0.0.0:8000 [default: 127.0.0.1:8000, or an http URL's port]
-    #[arg(long, value_name = "ADDRESS", requires = "sync")]
+    #[arg(long, value_name = "ADDRESS", requires = "sync", value_parser = listen_address)]
     listen: Option<SocketAddr>,
+}
+
+fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.trim().to_lowercase().replace("localhost:", "127.0.0.1:");
+    text.parse().map_err(|_| "expected an IP address and a port, such as 0.0.0.0:8000 or [::]:8000")
 }
 
 /// Where the server is, for clients and on this machine.

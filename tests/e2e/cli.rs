@@ -309,6 +309,10 @@ async fn the_likely_mistakes_of_a_first_set_up_are_named() {
     let init = async |url| eyrie(path, &["init", "--sync", "--public-url", url]).await;
     assert!(init("https://sync.example/1.0/sync/1.5").await.unwrap_err().contains("leave out"));
     assert!(init("http://0.0.0.0:8000").await.unwrap_err().contains("--listen"));
+    let listen =
+        async |address| eyrie(path, &["init", "--sync", "--config", "b.toml", "--listen", address]).await;
+    assert!(listen("8000").await.unwrap_err().contains("an IP address and a port"));
+    assert!(listen("localhost:8100").await.unwrap().contains("http://127.0.0.1:8100/1.0/sync/1.5"));
     assert!(init("http://127.0.0.1:10080").await.unwrap().contains("refuse to connect to port 10080"));
 
     let written = std::fs::read_to_string(&file).unwrap();
