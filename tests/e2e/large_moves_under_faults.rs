@@ -83,6 +83,8 @@ async fn a_mover_that_is_alive_keeps_its_lease_and_its_user_keeps_working() {
     drop(held);
     assert!(mover.succeeds().await, "{}", mover.log());
     assert_eq!(stage.proxies[0].received("/copy/start").len(), 1);
+    let changes = |page: &Value| page["parts"][0]["changed"].as_array().map_or(0, Vec::len);
+    assert_eq!(pages(&stage, 1).iter().map(changes).max(), Some(64), "her 300 changes go in short pages");
     alice.check().await;
 }
 

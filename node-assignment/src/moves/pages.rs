@@ -223,7 +223,8 @@ struct Chase {
 }
 
 impl Chase {
-    const PAGES_BETWEEN_LOOKS: u32 = 8;
+    /// About 2,000 changes, so that one burst of writes does not bring on the fence.
+    const PAGES_BETWEEN_LOOKS: u32 = 32;
 
     /// Whether the backlog has stopped shrinking, so that only a fence can end the copy.
     fn is_lost(&mut self, backlog: Option<i64>, compares: bool) -> bool {
@@ -265,7 +266,7 @@ mod tests {
             (0..100).find(|&page| chase.is_lost(backlog(page), false))
         };
         assert_eq!(lost_at(|page| Some(1000 - page)), None);
-        assert_eq!(lost_at(|page| (page >= 50).then_some(500)), Some(58));
-        assert_eq!(lost_at(|page| Some((page - 16).abs())), Some(24));
+        assert_eq!(lost_at(|page| (page >= 50).then_some(500)), Some(82));
+        assert_eq!(lost_at(|page| Some((page - 64).abs())), Some(96));
     }
 }

@@ -145,9 +145,9 @@ impl<'a> Reader<'a> {
         (self.extent + self.extent).is_within(self.limit())
     }
 
-    /// The first pass is long, and makes others wait a little for each page. Later the user waits for all pages.
+    /// Other writes wait a little for each page. Behind the fence the user waits for all pages, so those are longer.
     fn limit(&self) -> Extent {
-        if self.position.stage == Stage::Ahead && !self.is_fenced { Extent::BACKGROUND } else { Extent::PAGE }
+        if self.is_fenced { Extent::PAGE } else { Extent::BACKGROUND }
     }
 
     /// Goes on through the tables that are `wanted`. Tells whether any was left.
@@ -190,7 +190,7 @@ impl<'a> Reader<'a> {
 
     /// Adds the rows that the next notes name, as they are now.
     fn add_changes(&mut self) -> Result<(), Error> {
-        let limit = self.position.changes_in_a_page.clamp(1, Extent::PAGE.rows as usize);
+        let limit = self.position.changes_in_a_page.clamp(1, self.limit().rows as usize);
         let mut notes = changes::following(self.conn, self.uid, self.position.last_change, limit)?;
         self.position.changes_in_a_page = limit * 2;
         let bytes = loop {
