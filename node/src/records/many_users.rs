@@ -75,14 +75,14 @@ pub(crate) fn put_each(conn: &mut Connection, mut puts: Vec<Put>) -> QueryResult
 }
 
 fn find_each(conn: &mut Connection, puts: &[Put]) -> QueryResult<HashMap<(Uid, String), Stored>> {
-    let select = "SELECT uid, id, version, sort_index, expires_at, size FROM eyrie_records WHERE uid = ? AND bucket = ? AND id = ?";
+    let columns = "uid, id, version, sort_index, expires_at, size";
     let keys = puts.iter().flat_map(|put| {
         put.changes
             .iter()
             .map(|change| [put.store.uid.into(), put.bucket_number().into(), change.id.as_str().into()])
     });
     let mut stored = HashMap::new();
-    for query in unions(select, &keys.collect::<Vec<_>>()) {
+    for query in by_keys(conn, columns, &keys.collect::<Vec<_>>()) {
         let rows = query.rows::<((BigInt, Text), (BigInt, Nullable<BigInt>, Nullable<BigInt>, BigInt))>();
         stored.extend(on_backend!(conn, rows.load::<((Uid, String), Stored)>(conn))?);
     }
@@ -107,27 +107,47 @@ impl Record {
         wanted: &[(Uid, &(String, String))],
         now: i64,
     ) -> QueryResult<Vec<Option<Self>>> {
-        let select = format!(
-            "SELECT r.uid, r.id, r.version, r.sort_index, r.payload FROM eyrie_buckets b \
-             JOIN eyrie_records r ON r.uid = b.uid AND r.bucket = b.bucket \
-             WHERE b.uid = ? AND b.name = ? AND r.id = ? AND r.size <= {MOST_BYTES} AND (r.expires_at IS NULL OR r.expires_at > ?)"
-        );
-        let keys = wanted.iter().map(|(uid, (bucket, id))| {
-            [(*uid).into(), bucket.as_str().into(), id.as_str().into(), now.into()]
+        let numbers = bucket_numbers(conn, wanted)?;
+        let keys = wanted.iter().filter_map(|(uid, (bucket, id))| {
+            Some([(*uid).into(), (*numbers.get(&(*uid, bucket.clone()))?).into(), id.as_str().into()])
         });
+        let columns = format!(
+            "uid, expires_at, id, version, sort_index, CASE WHEN size <= {MOST_BYTES} THEN payload END"
+        );
         let mut found = HashMap::new();
-        for query in unions(&select, &keys.collect::<Vec<_>>()) {
-            let rows = query.rows::<(BigInt, (Text, BigInt, Nullable<BigInt>, Nullable<Binary>))>();
-            found.extend(on_backend!(conn, rows.load::<(Uid, Self)>(conn))?);
+        for query in by_keys(conn, &columns, &keys.collect::<Vec<_>>()) {
+            let rows = query
+                .rows::<(BigInt, Nullable<BigInt>, (Text, BigInt, Nullable<BigInt>, Nullable<Binary>))>();
+            for (uid, expires_at, record) in on_backend!(conn, rows.load::<(Uid, Option<i64>, Self)>(conn))? {
+                if record.payload.is_some() && expires_at.is_none_or(|expiry| expiry > now) {
+                    found.insert(uid, record);
+                }
+            }
         }
         Ok(wanted.iter().map(|(uid, _)| found.remove(uid)).collect())
     }
 }
 
-/// `select` once for each key. No list of keys of several columns uses the index on every database.
-fn unions<'a, const N: usize>(select: &str, keys: &[[SqlValue<'a>; N]]) -> Vec<Sql<'a>> {
-    let union = |keys: &[[SqlValue<'a>; N]]| {
-        keys.iter().flatten().cloned().fold(Sql::new(vec![select; keys.len()].join(" UNION ALL ")), Sql::bind)
+/// It may find more: a bucket of one user that another has asked for by that name.
+fn bucket_numbers(
+    conn: &mut Connection,
+    wanted: &[(Uid, &(String, String))],
+) -> QueryResult<HashMap<(Uid, String), i64>> {
+    let query = Sql::new("SELECT uid, name, bucket FROM eyrie_buckets WHERE uid IN ")
+        .push_list(wanted.iter().map(|(uid, _)| *uid))
+        .push(" AND name IN ")
+        .push_list(wanted.iter().map(|(_, (bucket, _))| bucket.as_str()));
+    let found =
+        on_backend!(conn, query.rows::<((BigInt, Text), BigInt)>().load::<((Uid, String), i64)>(conn))?;
+    Ok(found.into_iter().collect())
+}
+
+/// Statements that between them select the records with these keys.
+fn by_keys<'a>(conn: &Connection, columns: &str, keys: &[[SqlValue<'a>; 3]]) -> Vec<Sql<'a>> {
+    let select = |keys: &[[SqlValue<'a>; 3]]| {
+        let text =
+            conn.dialect().select_by_keys(columns, RECORDS_TABLE, &["uid", "bucket", "id"], keys.len());
+        keys.iter().flatten().cloned().fold(Sql::new(text), Sql::bind).frequent(true)
     };
-    keys.chunks(KEYS_IN_A_UNION).map(union).collect()
+    keys.chunks(KEYS_IN_A_UNION).map(select).collect()
 }

@@ -84,6 +84,23 @@ impl Dialect {
         }
     }
 
+    /// A `SELECT` of `columns` from the rows with `count` primary keys. Their values are bound one key after another.
+    pub fn select_by_keys(self, columns: &str, table: &str, key: &[&str], count: usize) -> String {
+        match self {
+            // Neither is sure to answer a list of several columns from the index.
+            Self::Sqlite | Self::Postgres => {
+                let select = format!("SELECT {columns} FROM {table} WHERE {} = ?", key.join(" = ? AND "));
+                vec![select; count].join(" UNION ALL ")
+            }
+            // It would plan each part of a union anew for every run.
+            Self::Mysql => {
+                let rows = vec![format!("({})", vec!["?"; key.len()].join(", ")); count].join(", ");
+                let (hint, key) = (self.primary_key_hint(), key.join(", "));
+                format!("SELECT {columns} FROM {table} {hint} WHERE ({key}) IN ({rows})")
+            }
+        }
+    }
+
     /// What to write after an `INSERT`, so that a row whose primary `key` is taken replaces these columns there.
     /// The table must have no other unique index.
     pub fn or_replace(self, key: &str, columns: &[&str]) -> String {
