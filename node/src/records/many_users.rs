@@ -7,7 +7,7 @@ use diesel::sql_types::{BigInt, Binary, Nullable, Text};
 use eyrie_shared::db::{Sql, SqlValue};
 use eyrie_shared::on_backend;
 
-use super::chunks::KEYS_IN_A_UNION;
+use super::chunks::LONGEST_PREPARED_LIST;
 use super::writes::{Row, Stored, merged, save};
 use super::{Change, Moment, RECORDS_TABLE, Record, Store, chunks};
 use crate::{Changes, Connection, Uid};
@@ -97,7 +97,12 @@ fn save_buckets(conn: &mut Connection, puts: &[Put]) -> QueryResult<()> {
     });
     let or_replace = conn.dialect().or_replace("uid, bucket", &["version", "records", "bytes"]);
     let insert = Sql::new("INSERT INTO eyrie_buckets (uid, bucket, version, records, bytes, name) VALUES ");
-    insert.push_rows(rows).push(&or_replace).frequent(puts.len() <= KEYS_IN_A_UNION).execute(conn).map(drop)
+    insert
+        .push_rows(rows)
+        .push(&or_replace)
+        .frequent(puts.len() <= LONGEST_PREPARED_LIST)
+        .execute(conn)
+        .map(drop)
 }
 
 impl Record {
@@ -149,5 +154,5 @@ fn by_keys<'a>(conn: &Connection, columns: &str, keys: &[[SqlValue<'a>; 3]]) -> 
             conn.dialect().select_by_keys(columns, RECORDS_TABLE, &["uid", "bucket", "id"], keys.len());
         keys.iter().flatten().cloned().fold(Sql::new(text), Sql::bind).frequent(true)
     };
-    keys.chunks(KEYS_IN_A_UNION).map(select).collect()
+    keys.chunks(LONGEST_PREPARED_LIST).map(select).collect()
 }

@@ -7,7 +7,7 @@ use diesel::sql_types::{BigInt, Nullable, Text};
 use eyrie_shared::db::{Sql, SqlValue};
 use eyrie_shared::on_backend;
 
-use super::chunks::{KEYS_IN_A_UNION, ROWS};
+use super::chunks::{LONGEST_PREPARED_LIST, ROWS};
 use super::{RECORDS_TABLE, Store, chunks};
 use crate::{Changes, Connection, Uid};
 
@@ -198,7 +198,7 @@ pub(super) fn save(conn: &mut Connection, rows: &[Row]) -> QueryResult<()> {
 
 /// A full chunk, or one record from each of the users whose writes came together.
 fn is_frequent(length: usize) -> bool {
-    length == ROWS || length <= KEYS_IN_A_UNION
+    length == ROWS || length <= LONGEST_PREPARED_LIST
 }
 
 /// Expired records too.

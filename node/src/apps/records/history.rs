@@ -7,6 +7,7 @@ use diesel::prelude::*;
 use eyrie_shared::db::{Cached, ExecuteCached, Sql, SqlValue};
 use eyrie_shared::on_backend;
 
+use crate::records::LONGEST_PREPARED_LIST;
 use crate::{Connection, Error, Location, Uid};
 
 pub(super) const TABLE: &str = "eyrie_record_histories";
@@ -73,6 +74,7 @@ impl History {
             "INSERT INTO {TABLE} (uid, version, first_version, horizon, deletions) VALUES "
         ));
         let or_replace = conn.dialect().or_replace("uid", &["version", "deletions"]);
+        let insert = insert.frequent(all.len() <= LONGEST_PREPARED_LIST);
         insert.push_rows(all.into_iter().map(row)).push(&or_replace).execute(conn).map(drop)
     }
 
