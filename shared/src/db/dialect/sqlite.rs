@@ -8,11 +8,11 @@ use diesel::connection::SimpleConnection;
 use diesel::{Connection as _, SqliteConnection};
 
 use super::connection::{Access, OpenError};
+use super::sqlite_load::Load;
 
 /// `synchronous = FULL` (and `fullfsync` on macOS) makes a commit survive a power cut.
 const SETUP: &str = "PRAGMA busy_timeout = 4000; PRAGMA journal_mode = WAL; \
-    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864; \
-    PRAGMA wal_autocheckpoint = 4000;";
+    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 4000;";
 
 pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, OpenError> {
     create_private_file(path)?;
@@ -27,6 +27,7 @@ pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, Open
         }
         std::thread::sleep(Duration::from_millis(20));
     }
+    conn.batch_execute(&Load::Light.pragmas())?;
     match access {
         Access::Any => {}
         Access::Reading => conn.batch_execute("PRAGMA query_only = ON")?,

@@ -25,7 +25,7 @@ impl Load {
         }
     }
 
-    /// For the writer's connection. A log that starts over is cut down to the size limit, which is twice its usual size.
+    /// A log that starts over is cut down to the size limit, which is twice its usual size.
     pub fn pragmas(self) -> String {
         let cache_kib = if self == Self::Heavy { 16_000 } else { 2000 };
         format!(
@@ -43,19 +43,15 @@ pub(super) struct LoadMeter {
 }
 
 impl LoadMeter {
-    /// Counts the writes of one commit. Tells whether the load was judged anew.
+    /// Counts the writes of one commit. Tells whether the load has changed.
     pub fn count(&mut self, writes: usize, now: Instant) -> bool {
         self.writes += writes;
         let is_late = now - *self.window_began.get_or_insert(now) > WINDOW;
         if !is_late && self.writes < WRITES_IN_A_WINDOW {
             return false;
         }
-        *self = Self {
-            load: if is_late { Load::Light } else { Load::Heavy },
-            window_began: Some(now),
-            writes: 0,
-        };
-        true
+        let load = if is_late { Load::Light } else { Load::Heavy };
+        std::mem::replace(self, Self { load, window_began: Some(now), writes: 0 }).load != load
     }
 }
 

@@ -19,6 +19,8 @@ use crate::lock;
 
 /// So few pages that the writer can copy them in a few milliseconds.
 const SHORT_REST: i64 = 200;
+/// The pages by which the log must grow before another thread starts on it.
+const GROWTH_BETWEEN_THREADS: i64 = 200;
 const MOST_PASSES: usize = 4;
 
 pub(in crate::db) struct Checkpointer {
@@ -58,7 +60,7 @@ impl Checkpointer {
         if log.uncopied <= rest_for_writer {
             let _ = checkpoint(writer, "PASSIVE");
         // A long read keeps the log from being copied, and a thread for each commit would not help.
-        } else if log.length > self.length_at_start.load(Relaxed) + SHORT_REST {
+        } else if log.length > self.length_at_start.load(Relaxed) + GROWTH_BETWEEN_THREADS {
             self.length_at_start.store(log.length, Relaxed);
             self.start_thread();
         }
