@@ -4,7 +4,7 @@ use diesel::QueryResult;
 use diesel::connection::SimpleConnection;
 
 use super::{Connection, Dialect, ExecuteCached};
-use crate::db::DbError;
+use crate::db::{DbError, Sql};
 
 /// Any number would do as the name of this lock. It is "eyri" in ASCII.
 const POSTGRES_MIGRATION_LOCK: i32 = 0x65_79_72_69;
@@ -16,7 +16,7 @@ impl Connection {
     pub(in crate::db) fn begin_write(&mut self, expects_errors: bool) -> QueryResult<()> {
         match self {
             // It takes its write lock at once, so that writers queue instead of failing halfway.
-            Self::Sqlite(conn) => conn.batch_execute("BEGIN IMMEDIATE"),
+            Self::Sqlite(_) => Sql::new("BEGIN IMMEDIATE").execute(self).map(drop),
             #[cfg(feature = "mysql")]
             Self::Mysql(_) => Ok(()),
             #[cfg(feature = "postgres")]
