@@ -155,6 +155,30 @@ async fn batched_records_give_what_single_ones_would() {
 }
 
 #[tokio::test]
+async fn a_batched_read_gives_each_user_the_live_record_that_they_named() {
+    let cluster = Cluster::plan(1).adjusted(batching).launch().await;
+    let (users, node) = ([1, 2, 3, 4].map(|uid| cluster.token_for(0, uid, 0)), cluster.router(Role::Node(0)));
+    // Their buckets have different numbers, and each has what the others ask for.
+    for (user, buckets) in users.iter().zip(["ab", "ba", "ab", "ab"]) {
+        for (bucket, id) in buckets.chars().flat_map(|bucket| [(bucket, "x"), (bucket, "X")]) {
+            let data = json!({"key": format!("{}{bucket}{id}", user.uid)});
+            user.put(&format!("/records/{bucket}/{id}"), data).await.ok();
+        }
+    }
+    let large = "x".repeat(20_000);
+    users[2].put("/records/a/x", json!({"key": large})).await.ok();
+    users[3].put("/records/a/x?ttl=1", json!({})).await.ok();
+    cluster.nodes[0].shard.sql("UPDATE eyrie_records SET expires_at = 1 WHERE expires_at IS NOT NULL");
+
+    let paths = users.iter().zip(["b/x", "a/X", "a/x", "a/x"]);
+    let read =
+        send_together(&node, paths.map(|(user, path)| user.request("GET", &format!("/records/{path}"), "")))
+            .await;
+    let keys: Vec<_> = read.iter().map(|answer| answer.json["data"]["key"].as_str()).collect();
+    assert_eq!((keys, read[3].code), (vec![Some("1bx"), Some("2aX"), Some(&large), None], 404));
+}
+
+#[tokio::test]
 async fn batched_sync_requests_give_what_single_ones_would_and_cannot_be_replayed() {
     let mut cluster = Cluster::plan(1)
         .for_sync()
