@@ -96,6 +96,10 @@ async fn what_expires_during_a_copy_is_swept_after_it_and_holds_up_no_other_swee
     let compared = stage.hold("compare", false);
     drop(held);
     let held = compared.await.unwrap();
+    // The sweeps take longer than a mover waits for a call, so the copy rests without one.
+    mover.kill().await;
+    stage.cluster.directory.sql("UPDATE eyrie_move_leases SET holder = 1, expires_at = expires_at + 3600000");
+    drop(held);
 
     let [old, new] = [0, 1].map(|node| &stage.cluster.nodes[node].shard);
     let is_copied = || new.count("eyrie_records WHERE expires_at > 0") == 1;
@@ -112,8 +116,8 @@ async fn what_expires_during_a_copy_is_swept_after_it_and_holds_up_no_other_swee
     .await;
     assert!(is_copied() && old.count("eyrie_sync_batches") == 20);
 
-    drop(held);
-    assert!(mover.succeeds().await, "{}", mover.log());
+    stage.expire_leases();
+    eventually("a server has finished the move", async || stage.home(1) == 1).await;
     assert_eq!(alice.insist("GET", "/storage/forms", &Value::Null).await.ok(), json!([]));
     eventually("the new shard has swept it", async || !is_copied()).await;
     alice.check().await;

@@ -295,7 +295,7 @@ async fn a_request_that_meets_a_copy_which_another_process_has_just_begun_sees_n
 
     let begin_copy =
         "UPDATE eyrie_sync_imports SET their_version = 1, own_version = NULL; DELETE FROM eyrie_records;";
-    install.shard.sql(begin_copy);
+    install.shard.sql(&format!("BEGIN IMMEDIATE; {begin_copy} COMMIT"));
     assert_eq!(user.get("/storage/meta/global").await.code, 200);
 
     // A write stores its nonce in its own transaction, which is after the check in front of the routes.
