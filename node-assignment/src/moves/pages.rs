@@ -119,7 +119,9 @@ impl<'a> PagedCopy<'a> {
             if self.is_fenced {
                 self.bytes_behind_fence += sent.bytes;
             } else {
+                let paused = Instant::now();
                 moves.throttle.pay_for(sent.bytes, lease.rate).await;
+                self.outage.leave_out(paused.elapsed());
             }
             self.outage.note_success(Instant::now());
             let (copied, start) = (received.bytes, position.get().to_owned());
@@ -183,14 +185,14 @@ impl Outage {
         Self { last_success: now, has_begun: false }
     }
 
-    /// A step may take long without any fault: it reads all of the user's rows, or waits for the rate.
+    /// A step may take long without any fault: some read all of the user's rows.
     fn note_success(&mut self, now: Instant) {
         if !self.has_begun {
             self.last_success = now;
         }
     }
 
-    /// For the time spent waiting for other copies.
+    /// For the time spent waiting for other copies, or for the rate.
     fn leave_out(&mut self, time: Duration) {
         self.last_success += time;
     }
