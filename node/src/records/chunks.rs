@@ -3,8 +3,6 @@
 /// The most that one statement carries, apart from one record that is larger by itself.
 pub(super) const ROWS: usize = 100;
 const BYTES: usize = 1 << 20;
-/// Each length is another prepared statement.
-pub(crate) const LONGEST_PREPARED_LIST: usize = 32;
 
 /// How many of the records with these sizes go into the next statement. At least one, if there is one.
 pub(crate) fn chunk_length(sizes: impl IntoIterator<Item = usize>) -> usize {

@@ -4,10 +4,9 @@ use std::collections::HashMap;
 
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Binary, Nullable, Text};
-use eyrie_shared::db::{Sql, SqlValue};
+use eyrie_shared::db::{LONGEST_PREPARED_LIST, Sql, SqlValue};
 use eyrie_shared::on_backend;
 
-use super::chunks::LONGEST_PREPARED_LIST;
 use super::writes::{Row, Stored, merged, save};
 use super::{Change, Moment, RECORDS_TABLE, Record, Store, chunks};
 use crate::{Changes, Connection, Uid};

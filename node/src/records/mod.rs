@@ -16,7 +16,7 @@ mod writes;
 
 use std::time::Duration;
 
-pub(crate) use chunks::{LONGEST_PREPARED_LIST, chunk_length, chunks};
+pub(crate) use chunks::{chunk_length, chunks};
 pub(crate) use listing::{Cursor, Listing, Order, Position, Record};
 pub(crate) use many_users::{Put, put_each};
 pub(crate) use store::{Bucket, Store};

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Nullable, Text};
-use eyrie_shared::db::{Sql, SqlValue};
+use eyrie_shared::db::{LONGEST_PREPARED_LIST, Sql, SqlValue};
 use eyrie_shared::on_backend;
 
-use super::chunks::{LONGEST_PREPARED_LIST, ROWS};
+use super::chunks::ROWS;
 use super::{RECORDS_TABLE, Store, chunks};
 use crate::{Changes, Connection, Uid};
 

@@ -19,7 +19,8 @@ use serde::Deserialize;
 pub use batcher::Batcher;
 use dialect::Access;
 pub use dialect::{
-    Cached, Column, ColumnKind, Connection, DatabaseUrl, Dialect, ExecuteCached, LoadNatively, files,
+    Cached, Column, ColumnKind, Connection, DatabaseUrl, Dialect, ExecuteCached, LONGEST_PREPARED_LIST,
+    LoadNatively, files,
 };
 pub use error::{DbError, StoreError};
 use pool::Pool;

@@ -4,10 +4,9 @@ use std::collections::HashMap;
 
 use axum::http::StatusCode;
 use diesel::prelude::*;
-use eyrie_shared::db::{Cached, ExecuteCached, Sql, SqlValue};
+use eyrie_shared::db::{Cached, ExecuteCached, LONGEST_PREPARED_LIST, Sql, SqlValue};
 use eyrie_shared::on_backend;
 
-use crate::records::LONGEST_PREPARED_LIST;
 use crate::{Connection, Error, Location, Uid};
 
 pub(super) const TABLE: &str = "eyrie_record_histories";

@@ -18,7 +18,7 @@ use super::native::{OnMysql, OnPostgres};
 
 /// Statements with a longer list are not cached. Each length is a separate prepared statement, and MySQL
 /// limits their number. For a long list, the cost of preparing is small for each row.
-const LONGEST_KEPT_LIST: usize = 32;
+pub const LONGEST_PREPARED_LIST: usize = 32;
 
 type BackendOf<Conn> = <Conn as diesel::Connection>::Backend;
 
@@ -47,7 +47,7 @@ pub struct Cached<Q> {
 impl<Q> Cached<Q> {
     /// For a statement whose text depends only on the `length` of one list.
     pub fn for_list(length: usize, query: Q) -> Self {
-        Self { query, sql: OnceCell::new(), keep: length <= LONGEST_KEPT_LIST }
+        Self { query, sql: OnceCell::new(), keep: length <= LONGEST_PREPARED_LIST }
     }
 }
 

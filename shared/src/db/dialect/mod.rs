@@ -17,7 +17,7 @@ mod sqlite_log;
 mod syntax;
 mod transactions;
 
-pub use cached::{Cached, ExecuteCached};
+pub use cached::{Cached, ExecuteCached, LONGEST_PREPARED_LIST};
 pub use columns::{Column, ColumnKind};
 pub(super) use connection::Access;
 pub use connection::Connection;

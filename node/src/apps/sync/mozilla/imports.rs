@@ -112,7 +112,7 @@ impl Import {
 }
 
 pub(crate) fn is_being_copied(conn: &mut Connection, uid: Uid) -> QueryResult<bool> {
-    Ok(Import::find(conn, uid)?.is_some_and(|import| !import.is_finished()))
+    Ok(!those_being_copied(conn, &[uid])?.is_empty())
 }
 
 pub(crate) fn those_being_copied(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Uid>> {
