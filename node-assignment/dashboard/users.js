@@ -203,7 +203,7 @@ export function cancelMove({ uid, number: moveNumber, from }) {
     verb: "Cancel the move",
     dismissal: "Keep moving",
     async action() {
-      // A request that still waits for the move would report it as failed.
+      // A request that still waits for the move would report it as failed, or begin it anew.
       for (const awaited of awaitedMoves) if (awaited.uid === uid) awaited.request.abort();
       await change(`Cancelled the move of uid ${uid}.`, "DELETE", `users/${uid}/move?number=${moveNumber}`);
     },
