@@ -27,7 +27,7 @@ impl Load {
 
     /// A log that starts over is cut down to the size limit, which is twice its usual size.
     pub fn pragmas(self) -> String {
-        let cache_kib = if self == Self::Heavy { 16_000 } else { 2000 };
+        let cache_kib = if self == Self::Heavy { 48_000 } else { 2000 };
         format!(
             "PRAGMA cache_size = -{cache_kib}; PRAGMA journal_size_limit = {}",
             2 * 4096 * self.long_log()
