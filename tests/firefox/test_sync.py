@@ -76,8 +76,8 @@ def test_after_a_restore_firefox_uploads_what_the_server_lacks(new_device, serve
     a.sync()
     server.run("backup", tmp_path / "backup")
 
-    # The backup's copies must not win, and that includes the folder with its order of bookmarks. Firefox keeps
-    # the younger copy, but reads both clocks in whole seconds, so every later change waits.
+    # The backup's copies must not win, and that includes the folder with its order of bookmarks. Firefox
+    # keeps the younger copy, but reads both clocks in whole seconds, so every later change waits.
     time.sleep(3)
     later_bookmarks, later_passwords = some_bookmarks("after", 5), some_passwords("after", 1)
     a.add_bookmarks(later_bookmarks)
