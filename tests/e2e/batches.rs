@@ -8,6 +8,7 @@ use axum::routing::post;
 use eyrie::Settings;
 use eyrie_node::{Error, Extension, Setup, User};
 
+use crate::support::mozilla_storage::MozillaStorage;
 use crate::support::*;
 
 /// Answers with the size of the batch that the request was in, or 0 if it was left out.
@@ -215,4 +216,26 @@ async fn batched_sync_requests_give_what_single_ones_would_and_cannot_be_replaye
     }
     cluster.restart(Role::Node(0)).await;
     assert_eq!(send(replay).await.code, 401);
+}
+
+#[tokio::test]
+async fn a_batched_sync_write_is_not_lost_to_a_copy_that_another_process_has_just_begun() {
+    let mut cluster =
+        Cluster::plan(1).for_sync().adjusted(|_, settings| settings.database.batch_on_sqlite = true);
+    cluster.nodes[0].shard = Store::sqlite(cluster.folder(), "own");
+    MozillaStorage::create(&cluster.nodes[0].shard, false, cluster.clock.millis()).add_user(1, 3);
+    let cluster = cluster.launch().await;
+    let (user, shard) = (cluster.sync_login("alice").await, &cluster.nodes[0].shard);
+    user.get("/storage/meta/global").await.ok();
+
+    // A batch changes the gate's row, which is after the check in front of the routes.
+    shard.sql(
+        "CREATE TRIGGER intruder AFTER UPDATE ON gates \
+         BEGIN UPDATE eyrie_sync_imports SET their_version = 1, own_version = NULL; END",
+    );
+    let written = user.put("/storage/meta/new", json!({"payload": "ours"})).await.code;
+    shard.sql("DROP TRIGGER intruder");
+    let read = user.get("/storage/meta/new").await.code;
+    // It is accepted only if the new copy was finished in the background first.
+    assert!(matches!((written, read), (503, 404) | (200, 200)), "{written}, then {read}");
 }
