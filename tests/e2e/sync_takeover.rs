@@ -225,6 +225,12 @@ async fn an_import_can_be_tried_killed_resumed_and_repeated() {
     MozillaStorage::create(&other, true, now);
     let refusal = install.run(&format!("sync import {}", other.url)).await.unwrap_err();
     assert!(refusal.contains("an import from another URL has begun"), "{refusal}");
+    // A second run that fails at its first write leaves the shard closed too.
+    install
+        .shard
+        .sql("CREATE TRIGGER fault AFTER INSERT ON eyrie_sync_imports BEGIN SELECT RAISE(ABORT, 'full'); END");
+    assert!(install.run(&import).await.unwrap_err().contains("full"));
+    install.shard.sql("DROP TRIGGER fault");
     for uid in 1..=3 {
         assert_eq!(install.user(uid).get("/storage/meta/global").await.code, 503);
     }

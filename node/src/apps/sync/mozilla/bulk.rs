@@ -94,8 +94,7 @@ impl BulkCopy {
         let is_in_place = self.source == IN_PLACE;
         let closes_shard = !is_in_place && !self.is_dry_run;
         if closes_shard {
-            Import { uid: EVERYONE, source: self.source.clone(), ..Import::default() }
-                .save(&mut self.shard)?;
+            self.close_shard()?;
             std::thread::sleep(takeover::PAUSE * 3 / 2);
         }
         let mut report = CopyReport::default();
@@ -138,6 +137,18 @@ impl BulkCopy {
             theirs,
             "give the URL of the storage database, which is SYNC_SYNCSTORAGE__DATABASE_URL there",
         )
+    }
+
+    /// The mark of an earlier run is never missing meanwhile, and of two imports that begin together only one goes on.
+    fn close_shard(&mut self) -> Result<(), Error> {
+        let mark = Import { uid: EVERYONE, source: self.source.clone(), ..Import::default() };
+        match mark.insert(&mut self.shard) {
+            Err(DatabaseError(DatabaseErrorKind::UniqueViolation, _)) => {
+                self.refuse_beside_another_import()?;
+                Ok(self.shard.transaction(|shard| mark.save(shard))?)
+            }
+            inserted => Ok(inserted?),
+        }
     }
 
     /// The end of this import would open the shard, although the other one's users are still missing.

@@ -101,8 +101,13 @@ impl Import {
         self.is_finished() && their_version <= self.their_version
     }
 
+    /// Call it in a transaction, since it deletes the old row first.
     pub fn save(&self, conn: &mut Connection) -> QueryResult<()> {
         Self::forget(conn, self.uid)?;
+        self.insert(conn)
+    }
+
+    pub fn insert(&self, conn: &mut Connection) -> QueryResult<()> {
         diesel::insert_into(imports::table).values(self).execute(conn).map(drop)
     }
 
