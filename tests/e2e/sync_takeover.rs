@@ -332,6 +332,21 @@ async fn a_forced_import_ends_one_from_another_url_and_leaves_a_takeover_alone()
 }
 
 #[tokio::test]
+async fn a_forced_import_from_the_shards_own_url_opens_the_shard() {
+    let install = Install::new();
+    install.run("migrate").await.unwrap();
+    let view = MozillaStorage::create(&install.shard, false, Clock::system().millis()).add_user(1, 3);
+    install
+        .shard
+        .sql("INSERT INTO eyrie_sync_imports VALUES (0, 'old', 0, NULL, '', ''), (1, 'old', 5, NULL, 'meta', '')");
+    let import = format!("sync import {}", install.shard.url);
+    assert!(install.run(&import).await.unwrap_err().contains("add --force"));
+    install.run(&format!("{import} --force")).await.unwrap();
+    let _server = install.serve().await;
+    view.assert_served_to(&install.user(1)).await;
+}
+
+#[tokio::test]
 async fn an_export_gives_mozillas_tables_all_that_a_client_can_see() {
     let (install, now) = (Install::new(), Clock::system().millis() / 10 * 10);
     let [old, new] = ["old", "new"].map(|name| Store::new(install.folder.path(), name));

@@ -106,7 +106,7 @@ impl BulkCopy {
         for uid in Import::unfinished_from(&mut self.shard, is_in_place)? {
             self.import_user(uid, &mut report)?;
         }
-        if closes_shard {
+        if closes_shard || self.is_forced {
             Import::forget(&mut self.shard, EVERYONE)?;
         }
         self.for_each_user(Direction::Import, Phase::Comparing, &mut report, Self::compare_imported)?;
