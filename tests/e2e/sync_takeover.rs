@@ -296,20 +296,21 @@ async fn a_request_that_meets_a_copy_which_another_process_has_just_begun_sees_n
     let install = Install::new();
     install.run("migrate").await.unwrap();
     let view = MozillaStorage::create(&install.shard, false, Clock::system().millis()).add_user(1, 3);
+    install.run(&format!("sync import {}", install.shard.url)).await.unwrap();
     let (_server, user) = (install.serve().await, install.user(1));
-    view.assert_served_to(&user).await;
-
     let begin_copy =
         "UPDATE eyrie_sync_imports SET their_version = 1, own_version = NULL; DELETE FROM eyrie_records;";
-    install.shard.sql(&format!("BEGIN IMMEDIATE; {begin_copy} COMMIT"));
-    assert_eq!(user.get("/storage/meta/global").await.code, 200);
 
     // A write stores its nonce in its own transaction, which is after the check in front of the routes.
+    // It comes before any read, whose nonce would be stored at some later moment.
     install
         .shard
         .sql(&format!("CREATE TRIGGER intruder AFTER INSERT ON eyrie_nonces BEGIN {begin_copy} END"));
     assert_eq!(user.put("/storage/tabs/new", json!({"payload": "ours"})).await.code, 503);
     install.shard.sql("DROP TRIGGER intruder");
+    view.assert_served_to(&user).await;
+
+    install.shard.sql(&format!("BEGIN IMMEDIATE; {begin_copy} COMMIT"));
     view.assert_served_to(&user).await;
 }
 
