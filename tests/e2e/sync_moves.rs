@@ -1,6 +1,5 @@
 //! Moving Firefox's users between Eyrie's own nodes.
 
-use std::time::Duration;
 
 use eyrie_node_assignment::{NodeChange, Service};
 
@@ -149,8 +148,10 @@ async fn deleting_a_large_user_is_confirmed_only_when_nothing_is_left() {
 
 #[tokio::test]
 async fn a_request_that_meets_a_fence_waits_for_the_outcome() {
-    let cluster = Cluster::plan(1).for_sync().with("limits__move_hold", 60).launch().await;
+    let plan = Cluster::plan(1).apart().for_sync().with("limits__move_hold", 60);
+    let mut cluster = plan.with("log__level", "eyrie_node::gate=debug").launch().await;
     let (alice, directory) = (cluster.sync_login("alice").await, cluster.as_directory(0));
+    let node = &*cluster.process(Role::Node(0));
     for (move_number, ending, code) in [(1, "open", 200), (2, "release", 401)] {
         let step = async |step: &str| {
             let call =
@@ -158,12 +159,13 @@ async fn a_request_that_meets_a_fence_waits_for_the_outcome() {
             directory.post("/__internal__/gate", call).await.ok()
         };
         step("fence").await;
-        let mut requests = std::pin::pin!(async {
-            tokio::join!(alice.put("/storage/tabs/a", json!({})), alice.get("/info/collections"))
-        });
-        assert!(tokio::time::timeout(Duration::from_millis(100), &mut requests).await.is_err());
-        step(ending).await;
-        let (write, read) = requests.await;
+        let end_the_move = async {
+            let held = || node.log().matches("holding a request").count();
+            eventually("both requests are held", async || held() == 2 * move_number).await;
+            step(ending).await
+        };
+        let (write, read, _) =
+            tokio::join!(alice.put("/storage/tabs/a", json!({})), alice.get("/info/collections"), end_the_move);
         assert_eq!([write.code, read.code], [code; 2]);
     }
 }

@@ -31,6 +31,7 @@ pub(crate) async fn holding<T, Attempt: Future<Output = Result<T, Error>>>(
 
 /// Asks the database, since the call that lifts the fence may reach another replica.
 async fn wait(shard: &Database, claims: GateClaims, deadline: Instant) -> Result<(), Error> {
+    tracing::debug!(uid = %claims.uid, "holding a request until its user's move ends");
     let mut pause = FIRST_PAUSE;
     while Instant::now() < deadline {
         tokio::time::sleep(pause).await;
