@@ -1,7 +1,6 @@
 // Moves of Sync users, large ones included, from the operator's dashboard in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { setTimeout as pause } from "node:timers/promises";
 import { button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
 import { dev, eventually } from "./support.js";
 import { syncServer } from "./sync.js";
@@ -61,6 +60,7 @@ test("a cancelled move leaves the user where they were", async (t) => {
   const { page, dialog, faults } = await open(t, server);
   const move = page.locator("#moves > li");
 
+  const moveRequest = page.waitForRequest(`**/users/${alice.uid}/move`);
   await openMove({ page, dialog }, alice.uid, "0.3");
   await confirm(dialog, "Move");
   await button(move, "Cancel").click();
@@ -68,8 +68,8 @@ test("a cancelled move leaves the user where they were", async (t) => {
   await shows(page, "Cancelled the move");
   await move.waitFor({ state: "detached" });
 
-  // By now the mover has come to its next page, and must not have begun anew.
-  await pause(5000);
+  // The page has given up the request that began the move, whose reply would be shown as a failure.
+  assert.equal(await (await moveRequest).response(), null);
   assert.equal(await move.count(), 0);
   assert.equal(await page.locator("#notice .bad").count(), 0);
   assert.deepEqual(await loads(server), [1, 0]);
