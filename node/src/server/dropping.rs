@@ -28,7 +28,7 @@ impl Server {
                 for uid in uids {
                     let mut started = Instant::now();
                     while !server.drop_some(uid, false).await? {
-                        // Nobody waits for this, so it leaves the database half of the time.
+                        // Nobody waits for this, so it sleeps as long as the step took, to spare the database.
                         tokio::time::sleep(started.elapsed()).await;
                         started = Instant::now();
                     }

@@ -84,7 +84,7 @@ pub(super) fn following(conn: &mut Connection, uid: Uid, after: i64, limit: usiz
     let rows: Vec<(i64, String, String)> =
         on_backend!(conn, later.order(copy_changes::number).limit(limit as i64).select(columns).load(conn))?;
     let note = |(number, table, key): (i64, String, String)| {
-        // A key of one column is easily given without its tuple.
+        // An extension may give a key of one column as a bare value.
         let key = match serde_json::from_str(&key).unwrap_or_default() {
             serde_json::Value::Array(columns) => columns,
             column => vec![column],

@@ -82,7 +82,7 @@ impl Publisher {
 
     /// The commons' count of this shard's publications. If that has gone back, everyone is rechecked.
     async fn publications(&self) -> Result<i64, Error> {
-        // In this order, so that another replica's publication in between looks like no restore.
+        // Our count is read first. Otherwise another replica's publication in between would look like a restore.
         let ours = publisher::table.select(publisher::publications);
         let ours: i64 = self.node.read_shard(move |conn| Ok(ours.get_result(conn)?)).await?;
         let shard = self.node.shard_id().to_owned();

@@ -163,7 +163,8 @@ impl<'a> Reader<'a> {
         let table = self.table(&current.name)?;
         let cursor = current.cursor.limited_to(self.limit().rows);
         let Some(page) = table.page(self.conn, uid, &cursor)? else {
-            // Behind the fence no row is added, so one too many was skipped. The other tables have checksums.
+            // No row is added behind the fence, so a higher count means that the pages have skipped one.
+            // The tables that are copied ahead have checksums instead.
             if self.position.stage == Stage::Rest
                 && current.rows > 0
                 && table.count(self.conn, uid)? > current.rows

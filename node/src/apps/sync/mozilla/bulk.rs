@@ -213,7 +213,7 @@ impl BulkCopy {
                 lock_gate(shard, uid)?;
                 chunk.write(shard, now)
             })?;
-            // The comparison reports the one, and the other is no longer ours.
+            // The comparison reports a user who has diverged. One who has left needs no copy.
             if step == Step::Diverged || has_left(&mut self.shard, uid)? {
                 return Ok(());
             }
