@@ -62,7 +62,7 @@ pub use {
     apps::records::records_cursor,
     apps::sync::SyncSettings,
     apps::sync::fuzzing::{sync_body, sync_query},
-    apps::sync::mozilla::{BulkCopy, CopyProgress, CopyReport, IN_PLACE, Phase, TakeoverStatus},
+    apps::sync::mozilla::{BulkCopy, CopyProgress, CopyReport, Phase, TakeoverStatus},
     auth::check_redis,
     extensions::Extensions,
     extensions::user_tables,

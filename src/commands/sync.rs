@@ -3,9 +3,9 @@
 use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
 use eyrie_migrations::Store;
-use eyrie_node::{BulkCopy, CopyProgress, CopyReport, IN_PLACE, Phase};
+use eyrie_node::{BulkCopy, CopyProgress, CopyReport, Phase};
 use eyrie_shared::db::{Connection, Database, DatabaseUrl};
-use eyrie_shared::{BaseUrl, Clock, Service, ShortDigest};
+use eyrie_shared::{BaseUrl, Clock, Service};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::{Settings, output};
@@ -50,7 +50,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     let theirs: DatabaseUrl = args.url.parse().map_err(anyhow::Error::msg)?;
     ensure!(exists(&theirs), "there is no database at {theirs}");
     let own = &settings.one_node(Some(Service::Sync), args.node.as_ref())?.database_url;
-    let (histories, is_in_place) = (settings.extensions.histories(Service::Sync), own.is_same_as(&theirs));
+    let histories = settings.extensions.histories(Service::Sync);
     let is_migrated = |conn: &mut Connection| {
         histories.iter().all(|history| {
             history
@@ -78,11 +78,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     let mut copy = BulkCopy {
         shard: Connection::open(&shard)?,
         theirs: Connection::open(&theirs)?,
-        source: if is_in_place {
-            IN_PLACE.to_owned()
-        } else {
-            ShortDigest::of(theirs.to_string().as_bytes()).to_string()
-        },
+        source: BulkCopy::source_of(own, &theirs),
         is_forced,
         is_dry_run: args.dry_run,
         clock: Clock::system(),

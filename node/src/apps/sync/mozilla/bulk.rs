@@ -4,8 +4,9 @@
 
 use diesel::Connection as _;
 use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error::DatabaseError};
-use eyrie_shared::Clock;
+use eyrie_shared::db::DatabaseUrl;
 use eyrie_shared::db::table::Extent;
+use eyrie_shared::{Clock, ShortDigest};
 use serde::Serialize;
 
 use super::compare::{Checksum, difference};
@@ -34,8 +35,7 @@ const NARROW_TABLES: &str = "as Mozilla's server creates them, its tables hold o
 pub struct BulkCopy {
     pub shard: Connection,
     pub theirs: Connection,
-    /// What tells Mozilla's database from others. It is [`IN_PLACE`] if the two are one database, which a
-    /// running node takes over by itself.
+    /// From [`BulkCopy::source_of`].
     pub source: String,
     /// Whether an import may take the place of an unfinished one from another source.
     pub is_forced: bool,
@@ -87,6 +87,15 @@ enum Direction {
 }
 
 impl BulkCopy {
+    /// What tells Mozilla's database from others, as the shard stores it. It is empty if the two are one
+    /// database, which a running node takes over by itself.
+    pub fn source_of(shard: &DatabaseUrl, theirs: &DatabaseUrl) -> String {
+        if shard.is_same_as(theirs) {
+            return IN_PLACE.to_owned();
+        }
+        ShortDigest::of(theirs.to_string().as_bytes()).to_string()
+    }
+
     /// Copies each user of Mozilla's database into the shard.
     pub fn import(&mut self) -> Result<CopyReport, Error> {
         Self::check_source(&mut self.theirs)?;

@@ -18,7 +18,7 @@ pub(super) const EVERYONE: Uid = Uid::new(0);
 pub(super) const RESTORED: Uid = Uid::new(-1);
 
 /// Mozilla's tables inside the shard itself.
-pub const IN_PLACE: &str = "";
+pub(super) const IN_PLACE: &str = "";
 
 diesel::table! {
     #[sql_name = "eyrie_sync_imports"]

@@ -14,7 +14,6 @@ mod takeover;
 use std::collections::BTreeMap;
 
 pub use bulk::{BulkCopy, CopyProgress, CopyReport, Phase};
-pub use imports::IN_PLACE;
 pub(super) use imports::{is_being_copied, those_being_copied};
 pub(super) use takeover::Takeover;
 pub use takeover::TakeoverStatus;
