@@ -34,6 +34,12 @@ pub struct NodeInfo {
     pub id: i64,
 }
 
+impl NodeInfo {
+    pub fn takes_new_users(&self) -> bool {
+        self.healthy && !self.downed && !self.backoff && self.users < self.capacity
+    }
+}
+
 /// The columns of a node that an operator may set. `None` leaves one as it is.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 pub struct NodeChange {

@@ -18,9 +18,7 @@ impl Findings {
         for service in
             [Service::App, Service::Sync].into_iter().filter(|service| directory.settings().offers(*service))
         {
-            let open =
-                |node: &NodeInfo| node.healthy && !node.downed && !node.backoff && node.users < node.capacity;
-            if !nodes.iter().any(|node| node.service == service.name() && open(node)) {
+            if !nodes.iter().any(|node| node.service == service.name() && node.takes_new_users()) {
                 self.add(
                     Level::Warning,
                     service.name(),
