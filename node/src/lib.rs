@@ -27,7 +27,7 @@ mod extension;
 
 mod server;
 
-// The records engine and the built-in apps, which use only what this crate exports.
+// The records engine and the built-in apps. Of the core, they use only what this crate exports.
 mod records;
 
 mod apps;
