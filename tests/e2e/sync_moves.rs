@@ -1,6 +1,5 @@
 //! Moving Firefox's users between Eyrie's own nodes.
 
-
 use eyrie_node_assignment::{NodeChange, Service};
 
 use crate::support::sync_device::{Device, LARGE};
@@ -164,8 +163,11 @@ async fn a_request_that_meets_a_fence_waits_for_the_outcome() {
             eventually("both requests are held", async || held() == 2 * move_number).await;
             step(ending).await
         };
-        let (write, read, _) =
-            tokio::join!(alice.put("/storage/tabs/a", json!({})), alice.get("/info/collections"), end_the_move);
+        let (write, read, _) = tokio::join!(
+            alice.put("/storage/tabs/a", json!({})),
+            alice.get("/info/collections"),
+            end_the_move
+        );
         assert_eq!([write.code, read.code], [code; 2]);
     }
 }

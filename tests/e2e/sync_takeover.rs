@@ -226,9 +226,9 @@ async fn an_import_can_be_tried_killed_resumed_and_repeated() {
     let refusal = install.run(&format!("sync import {}", other.url)).await.unwrap_err();
     assert!(refusal.contains("an import from another URL has begun"), "{refusal}");
     // A second run that fails at its first write leaves the shard closed too.
-    install
-        .shard
-        .sql("CREATE TRIGGER fault AFTER INSERT ON eyrie_sync_imports BEGIN SELECT RAISE(ABORT, 'full'); END");
+    install.shard.sql(
+        "CREATE TRIGGER fault AFTER INSERT ON eyrie_sync_imports BEGIN SELECT RAISE(ABORT, 'full'); END",
+    );
     assert!(install.run(&import).await.unwrap_err().contains("full"));
     install.shard.sql("DROP TRIGGER fault");
     for uid in 1..=3 {
@@ -337,9 +337,9 @@ async fn a_forced_import_from_the_shards_own_url_opens_the_shard() {
     let install = Install::new();
     install.run("migrate").await.unwrap();
     let view = MozillaStorage::create(&install.shard, false, Clock::system().millis()).add_user(1, 3);
-    install
-        .shard
-        .sql("INSERT INTO eyrie_sync_imports VALUES (0, 'old', 0, NULL, '', ''), (1, 'old', 5, NULL, 'meta', '')");
+    install.shard.sql(
+        "INSERT INTO eyrie_sync_imports VALUES (0, 'old', 0, NULL, '', ''), (1, 'old', 5, NULL, 'meta', '')",
+    );
     let import = format!("sync import {}", install.shard.url);
     assert!(install.run(&import).await.unwrap_err().contains("add --force"));
     install.run(&format!("{import} --force")).await.unwrap();
