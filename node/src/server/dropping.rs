@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
 use eyrie_shared::db::Connection;
+use eyrie_shared::db::table::Extent;
 use eyrie_shared::gate::STILL_DROPPING;
 use eyrie_shared::{Tasks, Uid};
 
 use super::Server;
 use crate::error::Error;
-use crate::user_data::{Attempt, Catalog, copies, erase};
+use crate::user_data::{Attempt, Catalog, SMALL, copies, erase};
 
 const PAUSE: Duration = Duration::from_secs(1);
 /// How long one of the directory's calls goes on deleting. Its other calls to this node may be waiting.
@@ -27,7 +28,7 @@ impl Server {
                 }
                 for uid in uids {
                     let mut started = Instant::now();
-                    while !server.drop_some(uid, false).await? {
+                    while !server.drop_some(uid, Extent::BACKGROUND).await? {
                         // Nobody waits for this, so it sleeps as long as the step took, to spare the database.
                         tokio::time::sleep(started.elapsed()).await;
                         started = Instant::now();
@@ -71,7 +72,8 @@ impl Server {
     }
 
     async fn drop_by(self: &Arc<Self>, uid: Uid, deadline: Instant) -> Result<(), Error> {
-        while !self.drop_some(uid, true).await? {
+        // A call waits for the end, so each step takes more than in the background.
+        while !self.drop_some(uid, SMALL).await? {
             if Instant::now() > deadline {
                 let why = format!("the old rows of uid {uid} are still being deleted");
                 return Err(Error::new(StatusCode::SERVICE_UNAVAILABLE, STILL_DROPPING, why));
@@ -80,10 +82,10 @@ impl Server {
         Ok(())
     }
 
-    async fn drop_some(self: &Arc<Self>, uid: Uid, is_awaited: bool) -> Result<bool, Error> {
+    async fn drop_some(self: &Arc<Self>, uid: Uid, limit: Extent) -> Result<bool, Error> {
         let (own, shard) = (Arc::clone(self), &self.stores.shard);
         let is_gone = shard
-            .write_repeatable(uid.get(), move |conn| erase::drop_some(conn, &own.catalog, uid, is_awaited))
+            .write_repeatable(uid.get(), move |conn| erase::drop_some(conn, &own.catalog, uid, limit))
             .await?;
         shard.checkpoint().await;
         Ok(is_gone)

@@ -13,7 +13,7 @@ use eyrie_shared::db::{Connection, DbError, Sql};
 use super::table::{Table, UserTable};
 
 /// What one transaction may copy or delete of users' rows.
-pub(super) const SMALL: Extent = Extent { rows: 2048, bytes: 1 << 20 };
+pub(crate) const SMALL: Extent = Extent { rows: 2048, bytes: 1 << 20 };
 
 const TABLES_IN_A_STATEMENT: usize = 32;
 

@@ -27,13 +27,12 @@ pub(crate) fn some_content(conn: &mut Connection, catalog: &Catalog, uid: Uid) -
     Ok(is_gone)
 }
 
-/// Deletes some of what a user's row in `eyrie_copies` gives up. Tells whether nothing is left to delete.
-/// It takes more at once if a call waits for the end.
+/// Deletes up to `limit` of what a user's row in `eyrie_copies` gives up. Tells whether nothing is left to delete.
 pub(crate) fn drop_some(
     conn: &mut Connection,
     catalog: &Catalog,
     uid: Uid,
-    is_awaited: bool,
+    limit: Extent,
 ) -> Result<bool, Error> {
     gate::lock(conn, uid)?;
     let Some(copy) = copies::find(conn, uid)?.filter(CopyState::is_being_dropped) else { return Ok(true) };
@@ -45,7 +44,7 @@ pub(crate) fn drop_some(
         return Ok(false);
     }
     if copy.role == Role::Dropping {
-        if !delete_some_rows(conn, catalog, uid, if is_awaited { SMALL } else { Extent::BACKGROUND })? {
+        if !delete_some_rows(conn, catalog, uid, limit)? {
             return Ok(false);
         }
         catalog.removals.delete(conn, &[uid])?;

@@ -16,7 +16,7 @@ use axum::http::StatusCode;
 use eyrie_shared::Uid;
 
 pub use calls::Notice;
-pub(crate) use catalog::{Catalog, CatalogError, Declaration, REMOVALS};
+pub(crate) use catalog::{Catalog, CatalogError, Declaration, REMOVALS, SMALL};
 pub use changes::Changes;
 pub use table::UserTable;
 
