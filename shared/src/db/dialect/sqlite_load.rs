@@ -8,6 +8,11 @@ use std::time::{Duration, Instant};
 /// The load is judged after this many writes. It is heavy if they came within the time below.
 const WRITES_IN_A_WINDOW: usize = 1000;
 const WINDOW: Duration = Duration::from_millis(500);
+const PAGE_BYTES: i64 = 4096;
+/// The shortest and the longest log that is copied, in pages.
+pub(super) const LIGHT_LOG: i64 = 8000;
+const HEAVY_LOG: i64 = 32_000;
+const LOG_PAGES_PER_FILE_PAGE: i64 = 4;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) enum Load {
@@ -17,20 +22,28 @@ pub(super) enum Load {
 }
 
 impl Load {
-    /// The length at which the log is copied, in pages.
-    pub const fn long_log(self) -> i64 {
+    /// The length in pages at which the log of a file of `file_bytes` is copied.
+    ///
+    /// One copy writes each page of the file at most once, so a log of many times the file's size saves
+    /// little more. It is also slower to write, above all while it first grows.
+    pub fn long_log(self, file_bytes: u64) -> i64 {
+        let file_pages = i64::try_from(file_bytes).unwrap_or(i64::MAX) / PAGE_BYTES;
+        (LOG_PAGES_PER_FILE_PAGE * file_pages).clamp(LIGHT_LOG, self.longest_log())
+    }
+
+    fn longest_log(self) -> i64 {
         match self {
-            Self::Light => 8000,
-            Self::Heavy => 32_000,
+            Self::Light => LIGHT_LOG,
+            Self::Heavy => HEAVY_LOG,
         }
     }
 
-    /// A log that starts over is cut down to the size limit, which is twice its usual size.
+    /// A log that starts over is cut down to the size limit, which is twice its longest usual size.
     pub fn pragmas(self) -> String {
         let cache_kib = if self == Self::Heavy { 48_000 } else { 2000 };
         format!(
             "PRAGMA cache_size = -{cache_kib}; PRAGMA journal_size_limit = {}",
-            2 * 4096 * self.long_log()
+            2 * PAGE_BYTES * self.longest_log()
         )
     }
 }
@@ -72,5 +85,12 @@ mod tests {
         assert_eq!(after(5000, 1, 1), Load::Light);
         assert_eq!(after(200, 16, 1), Load::Heavy);
         assert_eq!(after(1, 1, 10_000), Load::Light);
+    }
+
+    #[test]
+    fn only_a_large_file_under_heavy_load_gets_a_longer_log() {
+        let sizes = [0, 4_096_000, 16_384_000, 1_000_000_000, u64::MAX];
+        assert_eq!(sizes.map(|bytes| Load::Heavy.long_log(bytes)), [8000, 8000, 16_000, 32_000, 32_000]);
+        assert_eq!(sizes.map(|bytes| Load::Light.long_log(bytes)), [8000; 5]);
     }
 }

@@ -89,7 +89,7 @@ impl Checkpointer {
         if meter.count(writes, Instant::now()) {
             let _ = writer.batch_execute(&meter.load.pragmas());
         }
-        meter.load.long_log()
+        meter.load.long_log(self.path.metadata().map_or(0, |file| file.len()))
     }
 
     fn start_thread(self: &Arc<Self>) {
@@ -120,7 +120,7 @@ mod tests {
     use super::*;
     use crate::db::Access;
 
-    const LONG_LOG: i64 = super::super::sqlite_load::Load::Light.long_log();
+    const LONG_LOG: i64 = super::super::sqlite_load::LIGHT_LOG;
 
     #[test]
     fn the_log_starts_over_although_each_commit_is_large() {
