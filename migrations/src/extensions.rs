@@ -114,7 +114,7 @@ pub(crate) fn stored_versions(store: Store, conn: &mut Connection) -> QueryResul
     Ok(applied.into_iter().map(|(name, version)| (name, version.unsigned_abs() as usize)).collect())
 }
 
-/// Made when it is first needed, so that the commons keeps its version and older nodes still open it.
+/// Made when it is first needed.
 const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS eyrie_extension_migrations (store VARCHAR(16) NOT NULL, \
     extension VARCHAR(32) NOT NULL, version INTEGER NOT NULL, PRIMARY KEY (store, extension, version))";
 

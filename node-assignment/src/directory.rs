@@ -38,8 +38,7 @@ impl Directory {
         Ok(directory)
     }
 
-    /// Connects without migrating. Read-only commands use this, so that an older release can still open
-    /// the directory afterwards.
+    /// Connects without migrating. Read-only commands use this, since they must change nothing.
     pub fn open_without_migrating(
         settings: DirectorySettings,
         database: DatabaseSettings,

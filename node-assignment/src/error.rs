@@ -71,9 +71,6 @@ pub enum CallError {
     /// The node works, and cannot hand out or take in this one user's data.
     #[error("answered {0}")]
     CannotMove(String),
-    /// The node is of an earlier release, which lacks the route.
-    #[error("answered {0}")]
-    UnknownCall(String),
     /// The node is deleting the user's old rows first. The same call again gets further.
     #[error("answered {0}")]
     StillDropping(String),

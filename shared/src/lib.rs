@@ -24,7 +24,7 @@ mod tasks;
 pub use base_url::{BaseUrl, BaseUrlError};
 pub use clock::Clock;
 pub use digest::ShortDigest;
-pub use protocol::{Service, Uid, hawk, keys, token, wire};
+pub use protocol::{PROTOCOL, Service, Uid, hawk, keys, token, wire};
 #[cfg(feature = "server")]
 pub use protocol::{copy, gate};
 pub use secret::{Secret, random_hex, random_id};

@@ -115,7 +115,9 @@ async fn follow(cluster: &Cluster, uid: i64, schedule: Vec<Action>) {
                 let Call { move_number, step, epoch, number } = call;
                 let body = json!({"uid": uid, "epoch": epoch, "reason": Model::reason(epoch), "move_number": move_number, "step": step});
                 let body = with(body, json!({"data": (step == "load").then(|| dump(number))}));
-                let reply = directory.call("POST", "/__internal__/gate", body.to_string()).await;
+                let reply = directory
+                    .call("POST", "/__internal__/1/gates?data=if-small", json!([body]).to_string())
+                    .await;
                 assert_eq!(reply.code == 200, model.apply(&call), "{reply:?}");
                 if reply.code != 200 {
                     continue;
@@ -126,7 +128,7 @@ async fn follow(cluster: &Cluster, uid: i64, schedule: Vec<Action>) {
                 });
                 let hands_out = step == "fence" && model.latest == (move_number, 1);
                 assert_eq!(
-                    reply.json,
+                    reply.json[0],
                     with(json!({"gate": gate}), json!({"data": hands_out.then(|| dump(model.number))}))
                 );
             }

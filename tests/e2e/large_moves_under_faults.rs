@@ -301,19 +301,14 @@ async fn a_deletion_or_a_change_of_keys_during_the_copy_ends_it() {
 }
 
 #[tokio::test]
-async fn a_node_that_knows_neither_pages_nor_groups_still_takes_everyone() {
-    let (stage, alice) = with_alice(2).await;
-    let mut devices = vec![alice];
-    for index in 0..24 {
-        devices.push(Device::with_records(&stage.cluster, &format!("u{index}"), 2).await);
-    }
-    stage.old_node.store(1, SeqCst);
-    stage.cluster.eyrie(&format!("nodes drain {}", stage.cluster.nodes[0].url)).await.unwrap();
-    assert!(!stage.proxies[1].received("/gates").is_empty());
-    assert_eq!(stage.cluster.loads(), [0, 25]);
-    for device in &mut devices {
-        device.check().await;
-    }
+async fn a_proxys_404_undoes_a_large_move_and_never_makes_it_one_dump() {
+    let (stage, mut alice) = with_alice(2).await;
+    stage.without_pages.store(1, SeqCst);
+    let refusal = stage.cluster.eyrie(&format!("users move 1 --to {}", stage.cluster.nodes[1].url)).await;
+    assert!(refusal.unwrap_err().contains("404"));
+    assert!(stage.proxies[1].received("/gates").iter().all(|call| stage::step_of(call) != "load"));
+    assert_eq!(stage.cluster.loads(), [1, 0]);
+    alice.check().await;
     stage.cluster.tidy().await;
 }
 

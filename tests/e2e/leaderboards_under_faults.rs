@@ -156,7 +156,7 @@ async fn shards_that_are_restored_to_before_a_move_take_their_entries_back() {
 #[tokio::test]
 async fn a_starting_node_finds_entries_whose_scores_went_unannounced() {
     let (mut cluster, [_, two, ..]) = four_players(Cluster::plan(2)).await;
-    // As a node of an earlier release erases a user.
+    // An erasure that nothing reports.
     cluster.nodes[0]
         .shard
         .sql("DELETE FROM eyrie_scores WHERE uid = 3; DELETE FROM eyrie_players WHERE uid = 3");

@@ -183,7 +183,7 @@ async fn a_separate_node_on_an_empty_shard_answers_503_until_it_is_put_right_or_
     let empty = Store::new(cluster.folder(), "empty");
     let used = std::mem::replace(&mut cluster.nodes[0].shard, empty);
     cluster.restart(Role::Node(0)).await;
-    // The last is a token of the last release, which names no shard.
+    // The last is a token that was made by hand, which names no shard.
     for session in [&alice, &cluster.login("alice").await, &cluster.token_for(0, 1, 0)] {
         session.get("/game").await.refused(503, "wrong-shard", "`database_url`");
         assert_eq!(session.increment().await.code, 503);

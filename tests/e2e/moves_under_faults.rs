@@ -85,11 +85,9 @@ async fn a_call_that_comes_after_later_moves_changes_nothing() {
     // And every call so far once more, the newest first, freshly signed.
     for (index, proxy) in stage.proxies.iter().enumerate() {
         let directory = stage.cluster.as_directory(index);
-        for call in proxy.received("/gate").iter().rev() {
-            assert_eq!(
-                directory.call("POST", "/__internal__/gate", &call.body).await.ok()["data"],
-                Value::Null
-            );
+        for call in proxy.received("/gates").iter().rev().filter(|call| call.method == "POST") {
+            let replies = directory.call("POST", "/__internal__/1/gates?data=if-small", &call.body).await;
+            assert_eq!(replies.ok()[0]["data"], Value::Null);
         }
     }
     check(&stage, players).await;

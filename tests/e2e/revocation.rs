@@ -101,8 +101,8 @@ async fn internal_routes_take_only_the_directorys_key() {
         caller("directory", cluster.node_secret(0, MASTER)),
         caller("directory", internal_key(1)),
     ] {
-        assert_eq!(stranger.call("POST", "/__internal__/gate", &erase).await.code, 401);
-        assert_eq!(stranger.get("/__internal__/gates?after=0&limit=9").await.code, 401);
+        assert_eq!(stranger.call("POST", "/__internal__/1/gates", format!("[{erase}]")).await.code, 401);
+        assert_eq!(stranger.get("/__internal__/1/gates?after=0&limit=9").await.code, 401);
     }
     alice.increment().await.ok();
     let directory = caller("directory", internal_key(0));

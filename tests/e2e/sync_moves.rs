@@ -155,7 +155,7 @@ async fn a_request_that_meets_a_fence_waits_for_the_outcome() {
         let step = async |step: &str| {
             let call =
                 json!({"uid": 1, "epoch": 0, "reason": "revoked", "move_number": move_number, "step": step});
-            directory.post("/__internal__/gate", call).await.ok()
+            directory.post("/__internal__/1/gates", json!([call])).await.ok()
         };
         step("fence").await;
         let end_the_move = async {

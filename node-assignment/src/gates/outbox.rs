@@ -253,7 +253,7 @@ impl Gates {
     }
 
     async fn send(&self, call: &PendingCall) -> Result<(), DirectoryError> {
-        self.nodes.client.gate(&call.url, &call.call()).await.map(drop)
+        self.nodes.client.gate_all(&call.url, &[call.call()], Handout::Nothing).await.map(drop)
     }
 
     async fn record(&self, sent: Vec<i64>, refused: Vec<i64>) -> Result<(), DirectoryError> {

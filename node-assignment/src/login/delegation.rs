@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use eyrie_shared::{BaseUrl, Secret, keys, outbound};
+use eyrie_shared::{BaseUrl, Secret, gate, keys, outbound};
+use reqwest::StatusCode;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -34,7 +35,7 @@ impl<T> Verdict<T> {
 }
 
 pub(crate) fn placement_path(service: Service) -> String {
-    format!("/__internal__/place/{service}")
+    format!("{}{service}", gate::PLACE_PATH)
 }
 
 impl Login {
@@ -68,10 +69,11 @@ impl Login {
             .bearer_auth(key.expose());
         let reply = call.json(request).timeout(Duration::from_secs(6)).send().await.map_err(unreachable)?;
         if !reply.status().is_success() {
-            return Err(failed(CallError::Refused(format!(
-                "{}; do both have the same [directory]?",
-                reply.status()
-            ))));
+            let hint = match reply.status() {
+                StatusCode::NOT_FOUND => "are both of the same release?",
+                _ => "do both have the same [directory]?",
+            };
+            return Err(failed(CallError::Refused(format!("{}; {hint}", reply.status()))));
         }
         match reply.json().await.map_err(unreachable)? {
             Verdict::Placed(placed) => Ok(placed),

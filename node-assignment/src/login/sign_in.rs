@@ -23,29 +23,23 @@ pub struct SignIn {
     /// Missing and 0 mean the same.
     pub generation: Option<i64>,
     /// The provider leaves the generation out of some assertions, and those are not compared.
-    #[serde(default)]
     pub generation_is_optional: bool,
     /// When the assertion was issued, in Unix seconds, if a change of password can outdate it.
-    #[serde(default)]
     pub issued_at: Option<i64>,
     pub device: Option<String>,
     pub allow_new_user: bool,
-    #[serde(rename = "claim")]
     pub device_policy: DevicePolicy,
 }
 
-/// What a sign-in does to the user's other devices. The serialized names are what token servers of
-/// earlier releases send to an assignment server.
+/// What a sign-in does to the user's other devices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DevicePolicy {
     /// Nothing.
     Shared,
     /// It ends their tokens.
-    #[serde(rename = "Sole")]
     EvictOthers,
     /// It is refused if another device has taken the sign-in. A client that replaces a token by
     /// itself asks for this, so that only a person's act evicts a device.
-    #[serde(rename = "SoleIfStillOurs")]
     KeepIfHeld,
 }
 

@@ -28,7 +28,7 @@ pub(super) struct Outcome {
     pub begun: Vec<Move>,
     /// Why moves were undone.
     pub errors: Vec<DirectoryError>,
-    /// The users were too much for one call, or the nodes do not take them together.
+    /// The users were too much for one call.
     pub needed_more_calls: bool,
     pub bytes_behind_fence: u64,
 }
@@ -96,13 +96,12 @@ impl<'a> Mover<'a> {
 
     /// `None` if the users must be tried in smaller groups.
     async fn copy_together(&self, group: &[Move]) -> Result<Option<Copied>, DirectoryError> {
-        match self.copy_whole(group, &self.accounts_of(group).await?, Handout::IfSmall).await {
+        match self.copy_whole(group, &self.accounts_of(group).await?).await {
             Ok(Whole::Copied { bytes }) => Ok(Some(Copied::at_once(bytes))),
             Ok(Whole::TooLarge { .. }) => Ok(None),
-            // The fault may lie with one of the users, or a node may be of an earlier release.
+            // The fault may lie with one of the users.
             Err(
-                DirectoryError::Node { cause: CallError::CannotMove(_) | CallError::UnknownCall(_), .. }
-                | DirectoryError::Conflict(_),
+                DirectoryError::Node { cause: CallError::CannotMove(_), .. } | DirectoryError::Conflict(_),
             ) => Ok(None),
             Err(error) => Err(error),
         }
@@ -131,24 +130,19 @@ impl<'a> Mover<'a> {
 
     /// Fences the users and copies them in one call. It succeeds once the new shard has stored their data
     /// and checked it against what was sent.
-    pub async fn copy_whole(
-        &self,
-        group: &[Move],
-        accounts: &[Account],
-        handout: Handout,
-    ) -> Result<Whole, DirectoryError> {
+    pub async fn copy_whole(&self, group: &[Move], accounts: &[Account]) -> Result<Whole, DirectoryError> {
         let Some(Move { number, from_url, to_url, .. }) = group.first() else {
             return Ok(Whole::Copied { bytes: 0 });
         };
         let (client, fences) = (&self.moves.nodes.client, gate_calls(accounts, Step::Fence));
-        let replies = until_dropped(|| client.gate_all(from_url, &fences, handout)).await?;
+        let replies = until_dropped(|| client.gate_all(from_url, &fences, Handout::IfSmall)).await?;
         if let Some(reply) = replies.first().filter(|reply| reply.too_large) {
             return Ok(Whole::TooLarge { is_fenced: reply.gate.last_step() == (*number, Step::Fence) });
         }
         expect_step(group, &replies, Step::Fence)?;
         let loads = gate_calls(accounts, Step::Load).into_iter().zip(replies);
         let loads: Vec<GateCall> = loads.map(|(call, reply)| GateCall { data: reply.data, ..call }).collect();
-        let replies = until_dropped(|| client.gate_all(to_url, &loads, Handout::Everything)).await?;
+        let replies = until_dropped(|| client.gate_all(to_url, &loads, Handout::Nothing)).await?;
         expect_step(group, &replies, Step::Load)?;
         Ok(Whole::Copied {
             bytes: loads.iter().flat_map(|call| &call.data).map(|data| data.get().len() as u64).sum(),

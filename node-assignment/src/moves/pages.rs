@@ -73,24 +73,12 @@ impl<'a> PagedCopy<'a> {
     }
 
     async fn attempt(&mut self) -> Result<Copied, DirectoryError> {
-        let mut handout = Handout::IfSmall;
-        loop {
-            match self.mover.copy_whole(slice::from_ref(self.begun), self.accounts, handout).await? {
-                Whole::Copied { bytes } => return Ok(Copied::at_once(bytes)),
-                Whole::TooLarge { is_fenced } => self.is_fenced = is_fenced,
-            }
-            match self.copy_pages().await {
-                // The new node is of an earlier release, and takes a user only in one piece.
-                Err(DirectoryError::Node { cause: CallError::UnknownCall(_), .. })
-                    if handout == Handout::IfSmall =>
-                {
-                    handout = Handout::Everything
-                }
-                copied => {
-                    return copied.map(|()| Copied { at_once: 0, behind_fence: self.bytes_behind_fence });
-                }
-            }
+        match self.mover.copy_whole(slice::from_ref(self.begun), self.accounts).await? {
+            Whole::Copied { bytes } => return Ok(Copied::at_once(bytes)),
+            Whole::TooLarge { is_fenced } => self.is_fenced = is_fenced,
         }
+        self.copy_pages().await?;
+        Ok(Copied { at_once: 0, behind_fence: self.bytes_behind_fence })
     }
 
     async fn copy_pages(&mut self) -> Result<(), DirectoryError> {

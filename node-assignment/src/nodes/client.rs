@@ -21,6 +21,8 @@ use crate::settings::DirectorySettings;
 use crate::store::Store;
 
 const JSON: &str = "application/json";
+const OTHER_PROTOCOL: &str =
+    "it may speak another internal protocol than this process; `eyrie doctor` says which to upgrade";
 const STATUS_PATIENCE: Duration = Duration::from_secs(2);
 pub(crate) const GATE_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -66,12 +68,7 @@ impl NodeClient {
         Self { service: Some(service), ..self.clone() }
     }
 
-    pub async fn gate(&self, node: &str, call: &GateCall) -> Result<GateReply, DirectoryError> {
-        self.post(node, gate::GATE_PATH, call, GATE_PATIENCE).await
-    }
-
-    /// Sends the calls of different users as one, which the node applies in one transaction. A node of
-    /// an earlier release takes only a single call.
+    /// Sends the calls of different users as one, which the node applies in one transaction.
     pub async fn gate_all(
         &self,
         node: &str,
@@ -79,16 +76,11 @@ impl NodeClient {
         handout: Handout,
     ) -> Result<Vec<GateReply>, DirectoryError> {
         let query = match handout {
-            Handout::Everything => "",
             Handout::IfSmall => "?data=if-small",
-            Handout::Nothing => "?data=nothing",
+            Handout::Nothing => "",
         };
-        let replies: Vec<GateReply> = match calls {
-            [call] => {
-                vec![self.post(node, &format!("{}{query}", gate::GATE_PATH), call, GATE_PATIENCE).await?]
-            }
-            _ => self.post(node, &format!("{}{query}", gate::GATES_PATH), &calls, GATE_PATIENCE).await?,
-        };
+        let replies: Vec<GateReply> =
+            self.post(node, &format!("{}{query}", gate::GATES_PATH), &calls, GATE_PATIENCE).await?;
         if !replies.iter().map(|reply| reply.gate.uid).eq(calls.iter().map(|call| call.uid)) {
             let cause = CallError::Refused("for other users than it was asked about".into());
             return Err(DirectoryError::Node { url: node.to_owned(), cause });
@@ -131,12 +123,8 @@ impl NodeClient {
         self.call(node, Method::GET, gate::REFUSALS_PATH, Vec::new(), STATUS_PATIENCE).await
     }
 
-    /// A node of an earlier release does not know this call, and has nothing to do after a restore.
     pub async fn report_restore(&self, node: &str) -> Result<(), DirectoryError> {
-        match self.call(node, Method::POST, gate::RESTORED_PATH, Vec::new(), GATE_PATIENCE).await {
-            Err(DirectoryError::Node { cause: CallError::UnknownCall(_), .. }) => Ok(()),
-            outcome => outcome,
-        }
+        self.call(node, Method::POST, gate::RESTORED_PATH, Vec::new(), GATE_PATIENCE).await
     }
 
     /// Like [`NodeClient::status`], but only under the secret that signs tokens now.
@@ -229,7 +217,9 @@ impl NodeClient {
             let error: Option<ErrorBody> = serde_json::from_slice(&body).ok();
             let refusal = match status {
                 StatusCode::CONFLICT => CallError::CannotMove,
-                StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => CallError::UnknownCall,
+                StatusCode::NOT_FOUND => {
+                    return Err(CallError::Refused(format!("{status}; {OTHER_PROTOCOL}")));
+                }
                 _ if error.as_ref().is_some_and(|error| error.status == gate::STILL_DROPPING) => {
                     CallError::StillDropping
                 }

@@ -73,7 +73,6 @@ pub struct SyncRequest {
     pub client_state: String,
     pub allow_new_user: bool,
     /// When the assertion was issued, in Unix seconds, unless Mozilla has just vouched for it.
-    #[serde(default)]
     pub issued_at: Option<i64>,
 }
 
@@ -86,9 +85,7 @@ pub struct SyncUser {
     pub keys_changed_at: Option<i64>,
     pub client_state: String,
     /// Whether the node is one of Eyrie's, whose tokens are signed with its own secret and carry the epoch.
-    #[serde(default)]
     pub on_own_node: bool,
-    #[serde(default)]
     pub epoch: i64,
     old_client_states: Vec<String>,
     service_id: i32,

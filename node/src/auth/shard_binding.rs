@@ -35,7 +35,8 @@ impl ShardBinding {
         if is_ours { Ok(()) } else { Err(wrong_shard()) }
     }
 
-    /// A token of an earlier release names no shard. It is served unless the shard is known to be wrong.
+    /// A token that was made by hand, or before the node first answered, names no shard.
+    /// It is served unless the shard is known to be wrong.
     pub fn check_token(&self, expected: Option<&str>, issued_at: i64) -> Result<(), ApiError> {
         let Some(expected) = expected else { return self.check().map_err(|_| wrong_shard()) };
         self.observe(expected, issued_at).map_err(|error| match self.check() {

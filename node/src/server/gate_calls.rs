@@ -25,8 +25,8 @@ impl Server {
         if all.is_empty() || all.iter().map(|call| call.uid).collect::<HashSet<_>>().len() < all.len() {
             return Err(Error::bad_request("a list of calls needs at least one, and each for another user"));
         }
-        let fences = all.iter().any(|call| call.step == Step::Fence);
-        if fences && handout == Handout::IfSmall {
+        let hands_out = handout == Handout::IfSmall && all.iter().any(|call| call.step == Step::Fence);
+        if hands_out {
             let (own, all) = (Arc::clone(self), Arc::clone(&all));
             let refusals =
                 self.stores.shard.snapshot(move |conn| calls::refuse_if_large(conn, &own.catalog, &all));
@@ -36,7 +36,7 @@ impl Server {
         }
         let gates = self.step_gates(&all).await?;
         try_join_all(all.iter().map(|call| self.follow_step(call.uid, call.step))).await?;
-        if fences && handout != Handout::Nothing {
+        if hands_out {
             let own = Arc::clone(self);
             return self.stores.shard.snapshot(move |conn| calls::hand_out(conn, &own.catalog, &all)).await;
         }

@@ -20,7 +20,6 @@ use crate::gate;
 
 pub(super) fn routes() -> Router<Arc<Server>> {
     super::copy_calls::routes()
-        .route(wire::GATE_PATH, post(change_gate))
         .route(wire::GATES_PATH, get(list_gates).post(change_gates))
         .route(wire::STATUS_PATH, get(status))
         .route(wire::USAGE_PATH, post(usage))
@@ -66,14 +65,6 @@ impl<T: DeserializeOwned> FromRequest<Arc<Server>> for Call<T> {
         let body = Bytes::from_request(request, server).await.map_err(ApiError::internal)?;
         serde_json::from_slice(&body).map(Self).map_err(|error| ApiError::bad_request(error.to_string()))
     }
-}
-
-async fn change_gate(
-    State(server): State<Arc<Server>>,
-    wanted: Result<Query<Wanted>, QueryRejection>,
-    Call(call): Call<GateCall>,
-) -> Result<Json<Option<GateReply>>, Error> {
-    Ok(Json(server.apply_calls(Arc::new([call]), wanted?.data).await?.pop()))
 }
 
 async fn change_gates(

@@ -162,6 +162,7 @@ impl Server {
             last_uid: self.stores.shard.read(|conn| gate::last_uid(conn).map_err(DbError::from)).await?,
             time: self.clock.millis(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            protocol: eyrie_shared::PROTOCOL,
         })
     }
 

@@ -10,13 +10,13 @@ use serde_json::value::RawValue;
 use crate::Uid;
 
 /// To the old shard, with whether to measure the user: begin to note their changes. It gives [`Started`].
-pub const START_PATH: &str = "/__internal__/copy/start";
+pub const START_PATH: &str = internal_path!("copy/start");
 /// To the new shard, with the position from [`Started`]: make room. It gives [`Received`].
-pub const PREPARE_PATH: &str = "/__internal__/copy/prepare";
+pub const PREPARE_PATH: &str = internal_path!("copy/prepare");
 /// To the old shard, with a position. It gives [`Sent`].
-pub const READ_PATH: &str = "/__internal__/copy/read";
+pub const READ_PATH: &str = internal_path!("copy/read");
 /// To the new shard, with a page. It gives [`Received`].
-pub const WRITE_PATH: &str = "/__internal__/copy/write";
+pub const WRITE_PATH: &str = internal_path!("copy/write");
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CopyCall<T> {

@@ -10,19 +10,21 @@ use crate::Uid;
 
 /// The Hawk id of internal calls. It is no valid token.
 pub const CALLER_ID: &str = "directory";
-pub const GATE_PATH: &str = "/__internal__/gate";
+/// Outside the protocol's number, so that any release can tell what another is.
 pub const STATUS_PATH: &str = "/__internal__/status";
 /// `GET` lists gates. `POST` takes calls for several different users, and applies all or none.
-pub const GATES_PATH: &str = "/__internal__/gates";
+pub const GATES_PATH: &str = internal_path!("gates");
 /// Takes a list of uids, and gives the bytes that each stores.
-pub const USAGE_PATH: &str = "/__internal__/usage";
-pub const REFUSALS_PATH: &str = "/__internal__/refusals";
+pub const USAGE_PATH: &str = internal_path!("usage");
+pub const REFUSALS_PATH: &str = internal_path!("refusals");
 /// Tells a node that some store has been restored from a backup.
-pub const RESTORED_PATH: &str = "/__internal__/restored";
+pub const RESTORED_PATH: &str = internal_path!("restored");
+/// To the assignment server, with the service's name after it: place a new user.
+pub const PLACE_PATH: &str = internal_path!("place/");
 /// The `status` of a 503 that asks for the same call again: the node is still deleting the user's
 /// old rows, and each call gets further.
 pub const STILL_DROPPING: &str = "still-dropping";
-/// The largest internal body. With a node of an earlier release, one holds all of a user's data.
+/// The largest internal body. A page holds at least one row, however large an extension lets that be.
 pub const MAX_BODY_BYTES: usize = 256 << 20;
 
 /// Declares an enum that is stored as a number, and written by name on the wire.
@@ -98,15 +100,14 @@ stored_enum! {
     }
 }
 
-/// What a fence hands out: the query parameter `data`. A node of an earlier release hands out everything.
+/// What a fence hands out: the query parameter `data`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Handout {
     #[default]
-    Everything,
+    Nothing,
     /// Everything if it is little. Otherwise the call changes nothing, and its reply says `too_large`.
     IfSmall,
-    Nothing,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -161,4 +162,7 @@ pub struct NodeStatus {
     /// The node's clock, in Unix milliseconds.
     pub time: i64,
     pub version: String,
+    /// See [`PROTOCOL`](crate::PROTOCOL). A reply without one counts as 0.
+    #[serde(default)]
+    pub protocol: u32,
 }

@@ -1,5 +1,16 @@
 //! What Eyrie's processes and clients must agree on: keys, tokens, Hawk, gate calls and error bodies.
 
+/// The number of the protocol between Eyrie's processes. Raise it here and in `internal_path!` with any change
+/// to a call. It is a part of each path, so a process of another number finds no route, and changes nothing.
+pub const PROTOCOL: u32 = 1;
+
+#[cfg(feature = "server")]
+macro_rules! internal_path {
+    ($name:literal) => {
+        concat!("/__internal__/1/", $name)
+    };
+}
+
 #[cfg(feature = "server")]
 pub mod copy;
 #[cfg(feature = "server")]

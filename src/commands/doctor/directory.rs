@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use eyrie_node_assignment::{Directory, Kind, NodeInfo, Service};
 use eyrie_shared::hawk::MAX_SKEW_SECONDS;
-use eyrie_shared::{BaseUrl, Clock};
+use eyrie_shared::{BaseUrl, Clock, PROTOCOL};
 
 use super::{Findings, Level};
 
@@ -82,6 +82,14 @@ impl Findings {
                 return self.add(if node.downed { Level::Warning } else { Level::Error }, &subject, error);
             }
         };
+        if status.protocol != PROTOCOL {
+            let older = if status.protocol < PROTOCOL { "that node" } else { "this machine" };
+            let detail = format!(
+                "it speaks internal protocol {}, and this build {PROTOCOL}; calls to it wait and moves are refused until you upgrade {older}",
+                status.protocol
+            );
+            self.add(Level::Error, &subject, detail);
+        }
         if let Some(twin) = shards.insert(status.shard_id, node.url.clone()) {
             self.add(
                 Level::Warning,

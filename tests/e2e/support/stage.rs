@@ -11,9 +11,8 @@ use super::*;
 pub fn step_of(call: &Received) -> String {
     let (body, query) = (call.json(), call.uri.query().unwrap_or_default());
     let page = &body["content"];
-    let step = match call.uri.path().strip_prefix("/__internal__/").unwrap_or_default() {
-        "gate" if body["step"] == "fence" && query.contains("data=nothing") => "late-fence",
-        "gate" => body["step"].as_str().unwrap(),
+    let step = match call.uri.path().strip_prefix("/__internal__/1/").unwrap_or_default() {
+        "gates" if body[0]["step"] == "fence" && !query.contains("data=if-small") => "late-fence",
         "gates" => body[0]["step"].as_str().unwrap_or_default(),
         "copy/write" if page["checksums"].is_array() => "compare",
         "copy/write" if page["to"]["stage"] == "whole" => "last-write",
@@ -34,8 +33,8 @@ pub struct Stage {
     pub cluster: Cluster,
     trap: Arc<Mutex<Option<Trap>>>,
     pub proxies: Vec<StandIn>,
-    /// The index of a node that answers as if it were of the first release.
-    pub old_node: Arc<AtomicUsize>,
+    /// The index of a node whose proxy answers 404 to every call that copies pages.
+    pub without_pages: Arc<AtomicUsize>,
 }
 
 impl Stage {
@@ -46,15 +45,14 @@ impl Stage {
     pub async fn of(plan: Cluster) -> Self {
         let (mut cluster, trap, mut proxies) =
             (plan.apart(), Arc::<Mutex<Option<Trap>>>::default(), Vec::new());
-        let old_node = Arc::new(AtomicUsize::new(usize::MAX));
+        let without_pages = Arc::new(AtomicUsize::new(usize::MAX));
         for (index, node) in cluster.nodes.iter_mut().enumerate() {
-            let (trap, inside, old_node) = (Arc::clone(&trap), local(node.port), Arc::clone(&old_node));
+            let (trap, inside, without_pages) =
+                (Arc::clone(&trap), local(node.port), Arc::clone(&without_pages));
             let proxy = StandIn::waiting(move |call| {
                 let (trap, inside) =
                     (trap.lock().unwrap().take_if(|trap| step_of(&call) == trap.step), inside.clone());
-                let is_new_call = call.method == "POST"
-                    && ["/copy/", "/gates"].iter().any(|part| call.uri.path().contains(part));
-                let is_unknown = is_new_call && old_node.load(SeqCst) == index;
+                let is_unknown = call.uri.path().contains("/copy/") && without_pages.load(SeqCst) == index;
                 // In a task of its own, so that the call still arrives after its sender has died.
                 let pass_on = tokio::spawn(async move {
                     if is_unknown {
@@ -72,7 +70,7 @@ impl Stage {
             proxies.push(proxy.await);
             node.url.clone_from(&proxies.last().unwrap().url);
         }
-        Self { cluster: cluster.launch().await, trap, proxies, old_node }
+        Self { cluster: cluster.launch().await, trap, proxies, without_pages }
     }
 
     pub fn mover(&self, uid: i64, to: usize) -> Process {

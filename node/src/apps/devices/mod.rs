@@ -36,7 +36,7 @@ impl Extension for Devices {
     }
 
     fn tables(&self) -> Vec<UserTable> {
-        vec![store::table()]
+        vec![UserTable::new("installations")]
     }
 
     fn start(&self, setup: &mut Setup) -> Started {

@@ -2,7 +2,7 @@ use diesel::prelude::*;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::{Connection, Error, Residence, Uid, UserTable, residences};
+use crate::{Connection, Error, Residence, Uid, residences};
 
 diesel::table! {
     installations (uid, device) {
@@ -65,23 +65,4 @@ pub(crate) fn push_tokens(conn: &mut Connection, uids: &[Uid]) -> Result<Vec<Str
 pub(super) fn all(conn: &mut Connection, uid: Uid) -> QueryResult<Vec<Installation>> {
     let own = installations::table.filter(installations::uid.eq(uid));
     own.order(installations::device).select((installations::device, installations::push_token)).load(conn)
-}
-
-/// Between nodes, a row has the members of an [`Installation`].
-pub(super) fn table() -> UserTable {
-    const MEMBERS: [(&str, &str); 2] = [("device", "androidId"), ("push_token", "deviceToken")];
-    UserTable::new("installations").convert_on_move(
-        |row| {
-            for (column, member) in MEMBERS {
-                let value = row.remove(column).filter(|value| !value.is_null());
-                row.extend(value.map(|value| (member.to_owned(), value)));
-            }
-        },
-        |row| {
-            for (column, member) in MEMBERS {
-                let value = row.remove(member).unwrap_or_default();
-                row.insert(column.to_owned(), value);
-            }
-        },
-    )
 }

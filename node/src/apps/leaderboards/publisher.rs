@@ -63,7 +63,7 @@ impl Publisher {
     }
 
     /// Starts comparing all users with the commons, unless that is under way. It finds what nothing else
-    /// reports, such as an erasure by a node of an earlier release.
+    /// reports, such as an edit with plain SQL.
     pub async fn start_recheck(self) -> Result<(), Error> {
         if self.has_boards().await? {
             let idle = publisher::table.filter(publisher::recheck_after.is_null());

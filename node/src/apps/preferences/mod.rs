@@ -37,7 +37,7 @@ impl Extension for Preferences {
     }
 
     fn tables(&self) -> Vec<UserTable> {
-        vec![store::table()]
+        vec![UserTable::new("preferences")]
     }
 
     fn start(&self, setup: &mut Setup) -> Started {

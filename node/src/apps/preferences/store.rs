@@ -6,7 +6,7 @@ use eyrie_shared::db::ExecuteCached;
 use serde_json::value::RawValue;
 
 use crate::apps::Quotas;
-use crate::{Connection, Context, Error, Lookup, Uid, User, UserTable};
+use crate::{Connection, Context, Error, Lookup, Uid, User};
 
 diesel::table! {
     preferences (uid, name) {
@@ -115,17 +115,4 @@ pub(super) fn remove(conn: &mut Connection, uid: Uid, name: &str) -> QueryResult
 
 pub(super) fn all(conn: &mut Connection, uid: Uid) -> QueryResult<Vec<Set>> {
     preferences::table.filter(preferences::uid.eq(uid)).order(preferences::name).select(SET).load(conn)
-}
-
-/// A set's size does not travel: nodes work it out from its value.
-pub(super) fn table() -> UserTable {
-    UserTable::new("preferences").convert_on_move(
-        |row| drop(row.remove("size")),
-        |row| {
-            drop(row.insert(
-                "size".into(),
-                row.get("value").and_then(|value| value.as_str()).map(str::len).into(),
-            ))
-        },
-    )
 }

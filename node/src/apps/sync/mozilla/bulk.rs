@@ -163,9 +163,7 @@ impl BulkCopy {
     /// The end of this import would open the shard, although the other one's users are still missing.
     fn refuse_beside_another_import(&mut self) -> Result<(), Error> {
         let begun = Import::find(&mut self.shard, EVERYONE)?;
-        // Earlier releases left the mark's source empty, so any URL may resume their imports.
-        if self.is_forced || begun.is_none_or(|begun| begun.source.is_empty() || begun.source == self.source)
-        {
+        if self.is_forced || begun.is_none_or(|begun| begun.source == self.source) {
             return Ok(());
         }
         Err(Error::internal(

@@ -11,7 +11,7 @@ use crate::records::Store;
 use crate::{Connection, Uid};
 
 /// While this uid has a row, `eyrie sync import` has begun and not finished, and nobody is served.
-/// Its `source` is that import's, or empty if an earlier release began it.
+/// Its `source` is that import's.
 pub(super) const EVERYONE: Uid = Uid::new(0);
 
 /// Has a row once the shard has been restored from a backup. Its `their_version` is the time of that.
