@@ -26,6 +26,7 @@
  * @property {number | null} replaced_at
  * @property {string | null} moving_to
  * @property {string[]} data_left_on
+ * @property {boolean} data_missing Their shard has gone back to before their data was moved to it.
  * @property {number} pending_calls
  * @property {number | null} stored_bytes Known for a Sync user whose node is Eyrie's, and answers.
  *
@@ -71,10 +72,23 @@
  * @property {boolean} server_only
  * @property {number} entries In this period.
  *
+ * @typedef {object} Shard How one of Eyrie's own nodes stands to the directory.
+ * @property {string} url
+ * @property {string | null} problem It reads on from the node's name. Either of the two may have gone back.
+ *
+ * @typedef {object} Overview
+ * @property {number} now
+ * @property {NodeInfo[]} nodes
+ * @property {Move[]} moves
+ * @property {Backlog[]} backlog
+ * @property {Job[]} jobs
+ * @property {Shard[]} shards
+ * @property {MissingData} missing_data
+ *
+ * @typedef {{count: number, uids: number[]}} MissingData Only the first few users are named.
  * @typedef {{rank: number, uid: number, name: string | null, score: number, metadata: object | null}} Entry
  * @typedef {{entries: Entry[], next: string | null}} Standings
  * @typedef {{url: string, calls: number, since: number | null}} Backlog
- * @typedef {{now: number, nodes: NodeInfo[], moves: Move[], backlog: Backlog[], jobs: Job[]}} Overview
  * @typedef {{transfers: {from: string, to: string, users: number}[], without_room: number}} Plan
  * @typedef {{pending: string[]}} Delivery
  */

@@ -2,10 +2,10 @@
 import { SYNC } from "./api.js";
 import { addNode, changeCapacity, drain, forgetCalls, rebalance, removeNode, togglePlacing } from "./nodes.js";
 import { bytes, duration, explain, fill, find, host, number, percent, plural, reveal, showRows } from "./ui.js";
-import { cancelMove } from "./users.js";
+import { cancelMove, jumpTo } from "./users.js";
 
 /**
- * @import { Job, Move, NodeInfo, Overview } from "./api.js"
+ * @import { Job, MissingData, Move, NodeInfo, Overview, Shard } from "./api.js"
  *
  * @typedef {object} Activity
  * @property {string | number} key
@@ -43,7 +43,11 @@ export function showOverview(overview) {
   find("#rebalance").onclick = () => rebalance(movable.sort());
   find("#refused").classList.toggle("expected", overview.nodes.some((node) => node.service === SYNC));
   find("#add-node").onclick = () => addNode(overview.nodes);
-  showRows("#nodes", "#node-row", overview.nodes, (node) => node.id, showNode);
+  showRows("#nodes", "#node-row", overview.nodes, (node) => node.id, (row, node) => {
+    showNode(row, node);
+    showStanding(row, node, overview.shards);
+  });
+  showMissingData(overview.missing_data);
   showActivity("#jobs", overview.jobs.slice(0, SHOWN_JOBS).map((job) => describeJob(job, overview.now)));
   showActivity("#moves", describeMoves(overview));
   showActivity("#backlog", describeBacklog(overview));
@@ -113,6 +117,25 @@ function showNode(row, node) {
   find(".placing", row).onclick = () => togglePlacing(node);
   find(".drain", row).onclick = () => drain(node);
   find(".remove", row).onclick = () => removeNode(node);
+}
+
+/** @type {(row: HTMLElement, node: NodeInfo, shards: Shard[]) => void} */
+function showStanding(row, { url, kind }, shards) {
+  // A row from plain SQL may spell the URL in another way.
+  const problem = kind === "eyrie" && shards.find((shard) => shard.url === url.replace(/\/+$/, ""))?.problem;
+  explain(row, { ".standing": problem ? `This node ${problem}.` : "" });
+  reveal(row, { ".out-of-step": Boolean(problem) });
+}
+
+/** @param {MissingData} missing */
+function showMissingData({ count, uids }) {
+  const others = count - uids.length;
+  reveal(document, { "#missing-data": count > 0, "#more-missing": others > 0 });
+  fill(document, { "#missing-count": plural(count, "user"), "#more-missing": `and ${number(others)} more` });
+  showRows("#missing-users", "#missing-user-row", uids, (uid) => uid, (row, uid) => {
+    fill(row, { ".uid": `uid ${uid}` });
+    find(".uid", row).onclick = () => jumpTo(uid);
+  });
 }
 
 /** @param {number | null} seconds */

@@ -119,9 +119,10 @@ function showUser(row, user, nodes) {
   }).flatMap(([name, value]) => (value ? fact(name, value) : []));
   find(".facts", row).replaceChildren(...facts);
   fill(row, { ".name": nameOf(user), ".block": user.blocked ? "Unblock" : "Block" });
-  reveal(row, { ".blocked": user.blocked, ".move": movable, ".revoke": revocable });
+  reveal(row, { ".blocked": user.blocked, ".move": movable, ".revoke": revocable, ".missing": user.data_missing });
   find(".actions", row).ariaLabel = `uid ${user.uid}`;
   find(".move", row).onclick = () => move(user).catch(complain);
+  find(".give-up", row).onclick = () => giveUpData(user);
   find(".revoke", row).onclick = () => revoke(user);
   find(".block", row).onclick = () => (user.blocked ? unblock(user) : block(user, revocable));
   find(".delete", row).onclick = () => erase(user);
@@ -206,6 +207,31 @@ export function cancelMove({ uid, number: moveNumber, from }) {
       // A request that still waits for the move would report it as failed, or begin it anew.
       for (const awaited of awaitedMoves) if (awaited.uid === uid) awaited.request.abort();
       await change(`Cancelled the move of uid ${uid}.`, "DELETE", `users/${uid}/move?number=${moveNumber}`);
+    },
+  });
+}
+
+/** @param {UserInfo} user */
+function giveUpData(user) {
+  const { uid } = user;
+  ask({
+    title: `Give up the data of uid ${uid}?`,
+    content: [
+      element("strong", {}, nameOf(user)),
+      "They keep their uid, and are served again without the missing data. Their devices may put back what they have.",
+      "If a later copy of the shard exists, put that back instead.",
+    ],
+    verb: "Give up the data",
+    danger: true,
+    async action() {
+      /** @type {UserInfo} */
+      const { node, data_missing } = await call("GET", `users/${uid}`);
+      // The card may be old, and the same request would abandon the data of a user who has moved on since.
+      if (!data_missing) {
+        lookUp(query);
+        throw new Error("Their data is no longer missing, so nothing was changed.");
+      }
+      await change(`Gave up the data of uid ${uid}.`, "POST", `users/${uid}/move`, { to: node, abandon_data: true });
     },
   });
 }
