@@ -203,7 +203,7 @@ test("an offline copy", async (t) => {
     };
     await copy.put("secret", {});
     await reaches(copy, "closed");
-    await assert.rejects(copy.list(), { kind: "other-user" });
+    await assert.rejects(copy.list(), { kind: "other-user", reason: "other-person" });
     assert.deepEqual(await contents(device(other).client.bucket("notes")), {});
   });
 });

@@ -7,9 +7,14 @@ import { test } from "node:test";
 import { Client } from "../../client/js/src/index.js";
 import { contents } from "./devices.js";
 import { html, serve, watch } from "./pages.js";
+import { skipUid, snapshot } from "./rollback.js";
 import { browser, dev, eventually } from "./support.js";
 
 /* global copy, conflicts, changed */
+
+/** A dump of IndexedDB as a released client left it, with no `identity`. Browsers still hold such copies. */
+const STORED = JSON.parse(await readFile("tests/js/fixtures/stored_copy.json", "utf8"));
+const SHOWN = { edited: { n: 1 }, "in flight": { n: 1 }, kept: { n: 0 }, "never listed": { n: 1 }, new: { n: 1 } };
 
 test("an offline copy in a browser", async (t) => {
   const [cluster, chromium] = await Promise.all([dev(t, { nodes: 1 }), browser(t)]);
@@ -26,13 +31,18 @@ test("an offline copy in a browser", async (t) => {
     const [context, link, user] = [await watch(t, await chromium.newContext()), {}, randomUUID()];
     await context.route((url) => url.port !== `${port}`, async (route) => {
       if (link.offline) return route.abort();
+      if (link.blocksWrites && route.request().url().endsWith("/records")) return route.abort();
       if (!link.losesReplies || !route.request().url().endsWith("/records")) return route.continue();
       await route.fetch();
       await route.abort();
     });
-    async function open(options) {
+    async function blankTab() {
       const page = await context.newPage();
       await page.goto(`http://127.0.0.1:${port}`);
+      return page;
+    }
+    async function open(options) {
+      const page = await blankTab();
       await page.evaluate(async ({ server, devUser, user }) => {
         const { Client } = await import("/index.js");
         Object.assign(window, { conflicts: [], changed: [] });
@@ -44,7 +54,39 @@ test("an offline copy in a browser", async (t) => {
       }, { server: cluster.tokenServer, devUser: user, ...options });
       return page;
     }
-    return { link, user, open };
+    /**
+     * Gives the profile the stored copy, and the server the records that this copy has seen. `afterListed` runs
+     * before the one that it pushed and never listed.
+     */
+    async function plant(afterListed) {
+      const [[[, { since }]], rows] = [STORED.stores.progress.entries, STORED.stores.rows.entries.map(([, row]) => row)];
+      const seen = rows.filter(({ server }) => server).sort((one, other) => one.server.version - other.server.version);
+      const versions = new Map();
+      for (const { id, server } of seen) {
+        versions.set(server.version, (await stored(user).put(id, server.data)).version);
+        if (server.version === since) await afterListed?.();
+      }
+      const { uid } = await new Client(cluster.tokenServer, { devUser: user }).token();
+      const database = JSON.parse(JSON.stringify(STORED), (key, value) => {
+        if (key === "name") return value.replace("http://127.0.0.1:8000", cluster.tokenServer).replace("alice", user);
+        return key === "uid" ? uid : (versions.get(value) ?? value);
+      });
+      const page = await blankTab();
+      await page.evaluate(({ name, version, stores }) => new Promise((resolve, reject) => {
+        const opening = indexedDB.open(name, version);
+        opening.onupgradeneeded = () => {
+          for (const [name, { keyPath, indexes, entries }] of Object.entries(stores)) {
+            const store = opening.result.createObjectStore(name, { keyPath });
+            for (const index of Object.entries(indexes)) store.createIndex(...index);
+            for (const [key, value] of entries) store.put(value, keyPath ? undefined : key);
+          }
+        };
+        opening.onsuccess = () => resolve(opening.result.close());
+        opening.onerror = () => reject(opening.error);
+      }), database);
+      await page.close();
+    }
+    return { link, user, open, plant };
   }
 
   await t.test("a push whose reply was lost is finished by the next tab", async (t) => {
@@ -113,6 +155,65 @@ test("an offline copy in a browser", async (t) => {
     assert.equal(await mistaken.evaluate(() => copy.list().catch((error) => error.kind)), "other-user");
     await reaches(await open(), "synced");
     assert.deepEqual([await contents(stored(user)), await contents(stored(other))], [{ secret: {} }, {}]);
+  });
+
+  await t.test("closed before it has put back what was lost, it goes on in the next tab", async (t) => {
+    const { link, user, open } = await profile(t);
+    await stored(user).put("old", {});
+    const goBack = await snapshot(t, cluster);
+    const first = await open();
+    await first.evaluate(() => copy.sync().then(() => Promise.all([copy.put("new", {}), copy.delete("old")])));
+    await first.evaluate(() => copy.sync());
+    link.blocksWrites = true;
+    await goBack();
+    await eventually(() => first.evaluate(() => copy.sync().catch(() => copy.status.unsent === 2)));
+    await first.close();
+    link.blocksWrites = false;
+    await reaches(await open(), "synced");
+    assert.deepEqual(await contents(stored(user)), { new: {} });
+  });
+
+  await t.test("the stored copy opens with its unsent writes, and learns whose it is", async (t) => {
+    const { link, user, open, plant } = await profile(t);
+    const goBack = await snapshot(t, cluster);
+    await skipUid(cluster);
+    await plant();
+    link.offline = true;
+    const page = await open();
+    assert.deepEqual([await ids(page), await page.evaluate(() => copy.status.unsent)], [Object.keys(SHOWN).join(), 4]);
+    link.offline = false;
+    await page.evaluate(() => copy.sync());
+    assert.deepEqual([await contents(stored(user)), await page.evaluate(() => conflicts)], [SHOWN, []]);
+
+    // Only a copy that knows its owner's identity follows them into a new account.
+    await page.close();
+    await goBack();
+    await reaches(await open(), "synced");
+    assert.deepEqual(await contents(stored(user)), SHOWN);
+  });
+
+  await t.test("the stored copy puts back a lost write that it never listed", async (t) => {
+    const { user, open, plant } = await profile(t);
+    let goBack;
+    await plant(async () => (goBack = await snapshot(t, cluster)));
+    await goBack();
+    await reaches(await open(), "synced");
+    assert.deepEqual(await contents(stored(user)), SHOWN);
+  });
+
+  await t.test("the stored copy leaves the choice to the app if it finds its account lost", async (t) => {
+    const { user, open, plant } = await profile(t);
+    const goBack = await snapshot(t, cluster);
+    await skipUid(cluster);
+    await plant();
+    await goBack();
+    const tabs = [await open(), await open()];
+    for (const tab of tabs) await reaches(tab, "closed");
+    assert.deepEqual([await tabs[0].evaluate(() => copy.status.error.reason), await contents(stored(user))], ["unknown", {}]);
+    await tabs[0].evaluate(() => copy.keep().then((kept) => kept.sync()));
+    await stored(user).put("kept", { n: 2 });
+    await tabs[1].evaluate(() => copy.keep().then((kept) => kept.sync()));
+    assert.deepEqual(await contents(stored(user)), { ...SHOWN, kept: { n: 2 } });
   });
 
   await t.test("destroying it closes it in every tab, and leaves nothing", async (t) => {

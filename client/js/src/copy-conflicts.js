@@ -57,7 +57,8 @@ export class Conflicts {
     // Another tab may have decided while this one waited for its turn.
     const [asked] = (await this.#local.read([id])).rows;
     if (!asked.edit || !inConflict(asked)) return;
-    const conflict = { id, local: asked.edit.data, remote: dataOf(asked.server), base: dataOf(asked.edit.base) };
+    const { data: local, base, rival } = asked.edit;
+    const conflict = { id, local, ...(rival ?? { remote: dataOf(asked.server), base: dataOf(base) }) };
     const answer = await unlessAborted(Promise.resolve(this.#decide(structuredClone(conflict))), this.#local.signal);
     const data = answer === null ? null : copyData(answer);
     // If either side has changed again, the answer is to an old question, and the app is asked anew.

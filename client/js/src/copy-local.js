@@ -16,10 +16,13 @@ export class Local {
   /** @type {(changed: string[]) => void} Gets the ids whose data is now another, which may be none. */
   onUpdate = () => {};
 
-  /** @param {string} name */
-  static async open(name) {
+  /**
+   * @param {string} name
+   * @param {Storage} [memory] The rows of a copy that is not persistent.
+   */
+  static async open(name, memory) {
     /** @type {Local} */
-    const local = new Local(name, await openStorage(name, (error) => local.close(error)));
+    const local = new Local(name, memory ?? (await openStorage(name, (error) => local.close(error))));
     try {
       local.#track((await local.read("unsent")).rows);
     } catch (error) {
@@ -90,6 +93,11 @@ export class Local {
     this.#closing.abort(reason);
     this.#channel?.close();
     this.#storage.close();
+  }
+
+  /** The same rows, once this view of them has closed. */
+  reopen() {
+    return Local.open(this.#name, this.persistent ? undefined : this.#storage);
   }
 
   destroy() {

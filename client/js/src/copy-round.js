@@ -1,12 +1,14 @@
 // One round of syncing an offline copy: finish an earlier push, pull, then push.
 import { randomHex, utf8 } from "./bytes.js";
-import { acknowledged, isSendable, pulled } from "./copy-rows.js";
-import { blank } from "./copy-storage.js";
-import { EyrieError, otherUser } from "./error.js";
+import { checkOwner, tie } from "./copy-owner.js";
+import { findUnchecked, pull } from "./copy-pull.js";
+import { acknowledged, isSendable } from "./copy-rows.js";
+import { EyrieError } from "./error.js";
 import { encodeWrites } from "./writes.js";
 
 /** @import { Local } from "./copy-local.js" */
-/** @import { Batch, Edit, Row } from "./copy-rows.js" */
+/** @import { Claim } from "./copy-owner.js" */
+/** @import { Batch, Edit, Progress, Row } from "./copy-rows.js" */
 /** @import { Remote } from "./remote.js" */
 /** @import { Terms } from "./sender.js" */
 
@@ -17,63 +19,46 @@ const MAX_BYTES = 256 * 1024;
 const PATIENCE = 500;
 
 /**
- * Rounds take turns across tabs, and none pulls while a push has no known outcome. So no news is ever
- * applied over newer news, and a device never takes its own write for another's.
  * @param {Local} local
  * @param {Remote} remote
  */
 export async function syncOnce(local, remote) {
-  const terms = { uid: await claim(local, remote), signal: local.signal, patience: PATIENCE };
-  await local.alone("round", async () => {
-    const { batch: earlier } = (await local.read([])).progress;
-    if (earlier) await push(local, remote, earlier, terms);
-    await pull(local, remote, terms);
-    let size = MAX_WRITES;
-    for (let batch; (batch = await nextBatch(local, remote.name, size)); ) {
-      const refusal = await push(local, remote, batch, terms);
-      if (!refusal) size = Math.min(size * 2, MAX_WRITES);
-      else if (refusal.code !== 412) size = Math.ceil(batch.writes.length / 2);
-      else if (!(await pull(local, remote, terms))) {
-        // No change explains the conflict, so the copy is wrong. The next round lists afresh.
-        await local.update([], (_, progress) => ({ progress: { ...progress, since: undefined } }));
-        throw refusal;
-      }
+  for (;;) {
+    const claim = await checkOwner(local, remote);
+    try {
+      return await local.alone("round", () => round(local, remote, claim));
+    } catch (error) {
+      // A renewal has brought another account, which may succeed a lost one.
+      if (!(error instanceof EyrieError && error.kind === "other-user")) throw error;
     }
-  });
+  }
 }
 
 /**
- * Ties the copy to the first user for whom it syncs, and gives their uid.
+ * Rounds take turns across tabs, and none pulls while a push of the app's writes has no known outcome. So no news
+ * is ever applied over newer news, and a device never takes its own write for another's.
  * @param {Local} local
  * @param {Remote} remote
+ * @param {Claim} claim
  */
-export async function claim(local, remote) {
-  const uid = await remote.uid(local.signal);
-  await local.update([], (_, progress) => {
-    if ((progress.uid ?? uid) !== uid) throw otherUser();
-    return progress.uid === undefined ? { progress: { ...progress, uid } } : {};
-  });
-  return uid;
-}
-
-/**
- * Tells whether there was any news.
- * @param {Local} local
- * @param {Remote} remote
- * @param {Terms} terms
- */
-async function pull(local, remote, terms) {
-  const { since } = (await local.read([])).progress;
-  // Asked from 0, the server cannot tell that what we have pushed since was erased.
-  const { records, reset, version } = await remote.changes(since || undefined, terms);
-  const news = new Map(records.map(({ id, version, data }) => [id, data ? { version, data } : null]));
-  await local.update(reset ? "all" : [...news.keys()], (rows, progress) => {
-    const held = new Set(rows.map((row) => row.id));
-    const all = [...rows, ...[...news.keys()].filter((id) => !held.has(id)).map(blank)];
-    const stale = all.filter((row) => reset || row.server?.version !== news.get(row.id)?.version);
-    return { rows: stale.map((row) => pulled(row, news.get(row.id) ?? null)), progress: { ...progress, since: version } };
-  });
-  return reset || news.size > 0;
+async function round(local, remote, claim) {
+  const terms = { owner: claim, signal: local.signal, patience: PATIENCE };
+  await tie(local, claim);
+  await findUnchecked(local);
+  const { batch: earlier } = (await local.read([])).progress;
+  if (earlier) await push(local, remote, earlier, terms);
+  await pull(local, remote, terms);
+  let size = MAX_WRITES;
+  for (let batch; (batch = await nextBatch(local, remote.name, size)); ) {
+    const refusal = await push(local, remote, batch, terms);
+    if (!refusal) size = Math.min(size * 2, MAX_WRITES);
+    else if (refusal.code !== 412) size = Math.ceil(batch.writes.length / 2);
+    else if (!(await pull(local, remote, terms))) {
+      // No change explains the conflict, so the copy is wrong. The next round lists afresh.
+      await local.update([], (_, { since, ...progress }) => ({ progress: { ...progress, unchecked: since ? [since] : [] } }));
+      throw refusal;
+    }
+  }
 }
 
 /**
@@ -89,22 +74,24 @@ async function nextBatch(local, bucket, size) {
     const sendable = /** @type {(Row & {edit: Edit})[]} */ (unsent.filter(isSendable));
     // Deletions first, since they make room under a quota.
     sendable.sort((one, other) => Number(one.edit.data !== null) - Number(other.edit.data !== null));
+    const putBack = sendable[0]?.edit.putBack;
     const rows = [];
     let bytes = 0;
-    for (const { id, server, edit } of sendable.slice(0, size)) {
-      const write = { id, data: edit.data, ifVersion: server?.version ?? 0, stamp: edit.stamp };
+    for (const { edit, ...row } of sendable.filter(({ edit }) => edit.putBack === putBack).slice(0, size)) {
+      const write = { id: row.id, data: edit.data, ifVersion: row.server?.version ?? 0, stamp: edit.stamp };
       bytes += utf8(bodyOf(bucket, [write])).length;
       if (bytes > MAX_BYTES && rows.length > 0) break;
       batch.writes.push(write);
-      rows.push({ id, server, edit: { ...edit, sent: edit.data } });
+      rows.push({ ...row, edit: { ...edit, sent: edit.data } });
     }
-    return rows.length > 0 ? { rows, progress: { ...progress, batch } } : {};
+    // What is put back never goes again without a pull, since it may have been deleted or erased meanwhile.
+    return rows.length > 0 && !putBack ? { rows, progress: { ...progress, batch } } : { rows };
   });
   return batch.writes.length > 0 ? batch : undefined;
 }
 
 /**
- * Sends the stored batch and records the outcome. Gives the refusal, if there is one.
+ * Sends a batch and records the outcome. Gives the refusal, if there is one.
  * @param {Local} local
  * @param {Remote} remote
  * @param {Batch} batch
@@ -116,8 +103,11 @@ async function push(local, remote, { key, writes }, terms) {
   await local.update(ids, (rows, before) => {
     const progress = { ...before, batch: undefined };
     if (typeof outcome === "number") {
-      const done = writes.map(({ data, stamp }, at) => acknowledged(rows[at], stamp, data && { version: outcome, data }));
-      return { rows: done, progress };
+      const done = writes.map(({ data, stamp, ifVersion }, at) => ({
+        ...acknowledged(rows[at], stamp, data && { version: outcome, data }),
+        deletedAt: data ? undefined : ifVersion > 0 ? outcome : rows[at].deletedAt,
+      }));
+      return { rows: done, progress: { ...progress, unchecked: uncheckedAfter(progress, writes, outcome) } };
     }
     // Only a write that went alone is known to be at fault.
     const [{ edit, ...row }] = rows;
@@ -126,6 +116,18 @@ async function push(local, remote, { key, writes }, terms) {
     return { rows: [{ ...row, edit: { ...edit, refusal: { message, code, status } } }], progress };
   });
   return typeof outcome === "number" ? undefined : outcome;
+}
+
+/**
+ * @param {Progress} progress
+ * @param {Batch["writes"]} writes
+ * @param {number} version The one that they got.
+ */
+function uncheckedAfter({ unchecked = [] }, writes, version) {
+  // To delete what is absent changes nothing.
+  if (writes.every(({ data, ifVersion }) => !data && ifVersion === 0)) return unchecked;
+  // A version that a write built on cannot be lost without that write.
+  return [...unchecked.filter((earlier) => !writes.some(({ ifVersion }) => ifVersion === earlier)), version];
 }
 
 /**

@@ -12,17 +12,30 @@ import { randomHex } from "./bytes.js";
  * @property {string} stamp Tells this write from a later one.
  * @property {Known} base What it was made on.
  * @property {Data | null} [sent] What was last sent on that base, and may have arrived.
+ * @property {boolean} [putBack] The app did not make it: it repeats a write that the server has lost.
+ * @property {{remote: Data | null, base: Data | null}} [rival] The rest of a conflict with a write that the server
+ *   has lost since. It is decided first.
  * @property {{message: string, code?: number, status?: string}} [refusal]
  */
 
-/** @typedef {{id: string, server: Known, edit?: Edit}} Row */
+/** @typedef {{id: string, server: Known, deletedAt?: number, edit?: Edit}} Row `deletedAt` is a version. */
 
 /**
- * A push. It is stored before it is sent, so that it goes again unchanged until its outcome is known.
+ * A push. One of the app's writes is stored before it is sent, and goes again unchanged until its outcome is known.
  * @typedef {{key: string, writes: {id: string, data: Data | null, ifVersion: number, stamp: string}[]}} Batch
  */
 
-/** @typedef {{uid?: number, since?: number, batch?: Batch}} Progress */
+/**
+ * @typedef {object} Progress
+ * @property {number} [uid]
+ * @property {string} [identity]
+ * @property {number} [since]
+ * @property {number[]} [unchecked] Versions that the copy has seen, and whose loss `since` would not show.
+ * @property {number} [lastLost] The last version that the server is known to have lost.
+ * @property {boolean} [accountLost] The rows are still those of a lost account.
+ * @property {number} [deletions] How many were listed since the old ones were last forgotten.
+ * @property {Batch} [batch]
+ */
 
 /**
  * The data that the app sees.
@@ -33,8 +46,15 @@ export const shown = ({ server, edit }) => (edit ? edit.data : dataOf(server));
 /** @param {Known} known */
 export const dataOf = (known) => known?.data ?? null;
 
+/**
+ * The version of the last write or deletion that the server is known to have taken, or 0.
+ * @param {Row} row
+ */
+export const heldVersion = ({ server, deletedAt }) => server?.version ?? deletedAt ?? 0;
+
 /** @param {Row} row */
-export const inConflict = ({ server, edit }) => edit !== undefined && edit.base?.version !== server?.version;
+export const inConflict = ({ server, edit }) =>
+  edit !== undefined && (edit.rival !== undefined || edit.base?.version !== server?.version);
 
 /** @param {Row} row */
 export const isSendable = (row) => row.edit !== undefined && !row.edit.refusal && !inConflict(row);
@@ -46,7 +66,7 @@ export const isSendable = (row) => row.edit !== undefined && !row.edit.refusal &
  * @returns {Row}
  */
 export function edited(row, data) {
-  return { ...row, edit: { base: row.server, ...row.edit, data, stamp: randomHex(8), refusal: undefined } };
+  return { ...row, edit: { base: row.server, ...row.edit, data, stamp: randomHex(8), refusal: undefined, putBack: undefined } };
 }
 
 /**
@@ -69,6 +89,7 @@ export function acknowledged({ id, edit }, stamp, server) {
  */
 export function pulled({ id, edit }, server) {
   const remote = dataOf(server);
+  if (edit?.rival) return { id, server, edit };
   if (!edit || same(remote, edit.data)) return { id, server };
   // The second is our own write, whose key the server had forgotten when we asked again.
   if (same(remote, dataOf(edit.base)) || same(remote, edit.sent)) {
@@ -79,13 +100,31 @@ export function pulled({ id, edit }, server) {
 }
 
 /**
+ * After news that the server has lost the write or the deletion that the row holds, which is unsent again.
+ * @param {Row} row
+ * @param {Known} server
+ * @param {number} lostAfter
+ * @returns {Row}
+ */
+export function rescued(row, server, lostAfter) {
+  const lost = dataOf(row.server);
+  const edit = row.edit ?? { data: lost, stamp: randomHex(8), base: row.server, putBack: true };
+  const rival = edit.rival ?? (inConflict(row) ? { remote: lost, base: dataOf(edit.base) } : undefined);
+  // A later write is a conflict, and what both sides started from is no longer known.
+  const base = server && server.version <= lostAfter ? server : null;
+  // As `sent`, the lost write is no conflict if another device puts it back first.
+  return pulled({ ...row, edit: { ...edit, base, sent: lost, rival } }, server);
+}
+
+/**
  * After the app has decided a conflict.
  * @param {Row} row
  * @param {Data | null} data
  * @returns {Row}
  */
-export function decided({ id, server }, data) {
-  return same(data, dataOf(server)) ? { id, server } : edited({ id, server }, data);
+export function decided({ edit, ...row }, data) {
+  if (edit?.rival) return pulled(edited({ ...row, edit: { ...edit, rival: undefined } }, data), row.server);
+  return same(data, dataOf(row.server)) ? row : edited(row, data);
 }
 
 /**

@@ -118,7 +118,7 @@ function inMemory() {
 export const blank = (id) => ({ id, server: null });
 
 /** @param {Row} row */
-const isBlank = (row) => !row.server && !row.edit;
+const isBlank = (row) => !row.server && !row.edit && !row.deletedAt;
 
 /**
  * @template T

@@ -1,6 +1,5 @@
 // When an offline copy syncs: after a write, when the server has news, and again after a failure.
 import { syncOnce } from "./copy-round.js";
-import { EyrieError } from "./error.js";
 import { isHistoryGone, WAIT } from "./remote.js";
 import { backOff, sleep } from "./waiting.js";
 
@@ -61,7 +60,6 @@ export class Syncer {
         if (!this.#listening) this.#listen();
         for (const { resolve } of callers) resolve();
       } catch (error) {
-        if (error instanceof EyrieError && error.kind === "other-user") this.#local.close(error);
         [this.outcome, pause] = [{ error }, backOff(failures++, error)];
         // Its connection may be dead, and would take long to say so.
         this.#listening?.abort();
@@ -78,8 +76,9 @@ export class Syncer {
   async #listen() {
     const { signal } = (this.#listening = new AbortController());
     const wait = async () => {
-      const [{ uid, since = 0 }, started] = [(await this.#local.read([])).progress, performance.now()];
-      const { records } = await this.#remote.page({ since, limit: 1 }, { uid, signal, wait: WAIT, patience: 0 });
+      const [{ uid, identity, since = 0 }, started] = [(await this.#local.read([])).progress, performance.now()];
+      const terms = { owner: { uid, identity }, signal, wait: WAIT, patience: 0 };
+      const { records } = await this.#remote.page({ since, limit: 1 }, terms);
       // A node that is stopping answers each wait at once.
       if (records.length === 0) await sleep(started + 1000 - performance.now(), signal);
     };

@@ -1,7 +1,7 @@
 // An offline copy of a bucket, as the app sees it.
 import { Conflicts } from "./copy-conflicts.js";
 import { Local } from "./copy-local.js";
-import { claim } from "./copy-round.js";
+import { checkOwner, handOver } from "./copy-owner.js";
 import { edited, isSendable, same, shown } from "./copy-rows.js";
 import { Syncer } from "./copy-syncer.js";
 import { EyrieError } from "./error.js";
@@ -21,11 +21,14 @@ const OWNER_CHECK = 1000;
  */
 export class OfflineCopy {
   #local;
+  #remote;
   #syncer;
   #conflicts;
   #options;
   #closed = new EyrieError("invalid-request", "the offline copy is closed");
   #reported = "";
+  /** @type {Promise<OfflineCopy<T>> | undefined} */
+  #kept;
 
   /**
    * @internal
@@ -38,8 +41,8 @@ export class OfflineCopy {
     const local = await Local.open(`eyrie ${JSON.stringify([remote.account.server, user, remote.name])}`);
     // If the server can say that `user` is wrong, it does so before anything is shown.
     const checked = new AbortController();
-    claim(local, remote)
-      .catch((error) => error.kind === "other-user" && local.close(error))
+    checkOwner(local, remote)
+      .catch(() => {})
       .finally(() => checked.abort());
     if ((await local.read([])).progress.uid !== undefined) await sleep(OWNER_CHECK, checked.signal);
     return new OfflineCopy(local, remote, options);
@@ -53,6 +56,7 @@ export class OfflineCopy {
    */
   constructor(local, remote, options) {
     this.#local = local;
+    this.#remote = remote;
     this.#options = options;
     this.#conflicts = new Conflicts(local, options.onConflict, () => this.#syncer.wake());
     this.#syncer = new Syncer(local, remote, () => {
@@ -139,7 +143,7 @@ export class OfflineCopy {
    * @param {string} id
    */
   async discard(id) {
-    await this.#local.update([checkName(id)], ([{ server, edit }]) => (edit?.refusal ? { rows: [{ id, server }] } : {}));
+    await this.#local.update([checkName(id)], ([{ edit, ...row }]) => (edit?.refusal ? { rows: [row] } : {}));
   }
 
   /**
@@ -163,6 +167,22 @@ export class OfflineCopy {
   /** Stops syncing. A persistent copy keeps its unsent writes for the next time that it is opened. */
   close() {
     this.#local.close(this.#closed);
+  }
+
+  /**
+   * After the copy has closed with `other-user`, makes its records unsent writes of the account that was signed in
+   * then. It gives an open copy with the same options, to use in place of this one.
+   * @returns {Promise<OfflineCopy<T>>}
+   */
+  keep() {
+    this.#kept ??= handOver(this.#local).then(
+      (local) => new OfflineCopy(local, this.#remote, this.#options),
+      (error) => {
+        this.#kept = undefined;
+        throw error;
+      },
+    );
+    return this.#kept;
   }
 
   /** Closes the copy in every tab, and removes it from this device with its unsent writes. */

@@ -3,6 +3,12 @@
  *   | "invalid-request" | "assertion" | "other-user" | "storage"} Kind
  */
 
+/**
+ * Why an offline copy is not the signed-in account's: it is another person's, or this person's account was
+ * deleted, or the server cannot tell.
+ * @typedef {"other-person" | "deleted" | "unknown"} Reason
+ */
+
 /** Why a request did not succeed. */
 export class EyrieError extends Error {
   name = "EyrieError";
@@ -10,9 +16,10 @@ export class EyrieError extends Error {
   /**
    * @param {Kind} kind
    * @param {string} message
-   * @param {{code?: number, status?: string, field?: string, retryAfter?: number, cause?: unknown}} [details]
+   * @param {{code?: number, status?: string, field?: string, retryAfter?: number, lostAfter?: number,
+   *   reason?: Reason, cause?: unknown}} [details]
    */
-  constructor(kind, message, { code, status, field, retryAfter, ...options } = {}) {
+  constructor(kind, message, { code, status, field, retryAfter, lostAfter, reason, ...options } = {}) {
     super(message, options);
     this.kind = kind;
     /** A refusal's HTTP status code. */
@@ -23,11 +30,20 @@ export class EyrieError extends Error {
     this.field = field;
     /** How many milliseconds the server asks you to wait. */
     this.retryAfter = retryAfter;
+    /** With `history-gone`, if the server has lost writes: the last version that it kept, or 0 for none. */
+    this.lostAfter = lostAfter;
+    /** Why an offline copy closed with `other-user`. */
+    this.reason = reason;
   }
 }
 
-export function otherUser() {
-  return new EyrieError("other-user", "the client is now signed in as another user than these records belong to");
+/** @param {Reason} [reason] */
+export function otherUser(reason) {
+  const message =
+    reason === "deleted"
+      ? "the account that these records belong to was deleted"
+      : "the client is now signed in as another user than these records belong to";
+  return new EyrieError("other-user", message, { reason });
 }
 
 /**

@@ -45,8 +45,9 @@ export class Reply {
     const field = (ours && body.errors[0]?.name) || undefined;
     const seconds = this.headers.get("retry-after") ?? "";
     const retryAfter = /^\d+$/.test(seconds) ? Number(seconds) * 1000 : undefined;
+    const lostAfter = ours && Number.isSafeInteger(body.lost_after) && body.lost_after >= 0 ? body.lost_after : undefined;
     const message = `${this.code}${status && ` ${status}`}${why && `: ${why}`}`;
-    return new EyrieError("refused", message, { code: this.code, status, field, retryAfter });
+    return new EyrieError("refused", message, { code: this.code, status, field, retryAfter, lostAfter });
   }
 
   toResponse() {

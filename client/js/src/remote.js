@@ -30,8 +30,16 @@ export class Remote {
   }
 
   /** @param {AbortSignal} [signal] */
-  async uid(signal) {
-    return (await unlessAborted(this.#session.token(), signal)).uid;
+  token(signal) {
+    return unlessAborted(this.#session.token(), signal);
+  }
+
+  /**
+   * @param {number} previousUid
+   * @param {AbortSignal} [signal]
+   */
+  tokenAfter(previousUid, signal) {
+    return unlessAborted(this.#session.tokenAfter(previousUid), signal);
   }
 
   /**
@@ -74,12 +82,16 @@ export class Remote {
         for (const record of page.records) records.set(record.id, record);
       } while (page.next !== null);
     } catch (error) {
-      if (!reset && isHistoryGone(error)) return this.changes(undefined, terms);
-      throw error;
+      if (reset || !isHistoryGone(error)) throw error;
+      const [all, { lostAfter }] = [await this.changes(undefined, terms), error];
+      return lostAfter === undefined ? all : { ...all, lostAfter };
     }
     return { records: [...records.values()], reset, version: page.version };
   }
 }
 
-/** @param {unknown} error */
+/**
+ * @param {unknown} error
+ * @returns {error is EyrieError}
+ */
 export const isHistoryGone = (error) => error instanceof EyrieError && error.status === "history-gone";

@@ -2,11 +2,12 @@
 import { checked, EyrieError, otherUser } from "./error.js";
 import { Signature } from "./hawk.js";
 import { exchange } from "./http.js";
+import { mayOwn } from "./session.js";
 import { sleep } from "./waiting.js";
 
 /** @import { Reply } from "./http.js" */
 /** @import { Outgoing } from "./message.js" */
-/** @import { Session } from "./session.js" */
+/** @import { Owner, Session } from "./session.js" */
 /** @import { Token } from "./types.js" */
 /** @typedef {{renewals: number, corrections: number, pauses: number, hadToken: boolean}} Tries */
 
@@ -15,7 +16,7 @@ import { sleep } from "./waiting.js";
  * @property {AbortSignal} [signal]
  * @property {number} [wait] How long the node may hold the request. It is added to the timeout.
  * @property {number} [patience] Lowers the client's.
- * @property {number} [uid] The only user for whom the request may go out.
+ * @property {Partial<Owner>} [owner] The only account for which the request may go out.
  */
 
 /** New tokens for one request. A user may be moved again while we follow the first move. */
@@ -68,11 +69,11 @@ export class Sender {
    * @param {Tries} tries
    * @returns {Promise<Reply | void>}
    */
-  async #attempt(request, { signal, wait = 0, uid }, tries) {
+  async #attempt(request, { signal, wait = 0, owner = {} }, tries) {
     signal?.throwIfAborted();
     const token = await this.#session.token();
     // At any renewal, the app's `assertion` function may answer for someone else.
-    if (uid !== undefined && token.uid !== uid) throw otherUser();
+    if (!mayOwn(token, owner)) throw otherUser();
     tries.hadToken = true;
     const url = checked(() => new URL(token.apiEndpoint + request.path));
     const signature = new Signature(token, request.method, url, this.#options.clock() + this.#offset);

@@ -5,13 +5,29 @@ import { exchange } from "./http.js";
 
 /** @import { Options, Token } from "./types.js" */
 
+/** @typedef {{token: Token, previousAccount?: string}} Grant */
+/** @typedef {{uid: number, identity?: string}} Owner An account, and whose it is. */
+
+/**
+ * Whether `account` fits all that is known of `owner`. The uid is not enough, since `eyrie dev` may issue one again.
+ * @param {Owner} account
+ * @param {Partial<Owner>} owner
+ */
+export const mayOwn = (account, owner) => (owner.uid ?? account.uid) === account.uid && !areTwoPeople(account, owner);
+
+/**
+ * @param {Partial<Owner>} one
+ * @param {Partial<Owner>} other
+ */
+export const areTwoPeople = (one, other) => Boolean(one.identity && other.identity && one.identity !== other.identity);
+
 export class Session {
   #server;
   #options;
   #device;
   /** @type {Token | undefined} */
   #token;
-  /** @type {Promise<Token> | undefined} The fetch under way, which concurrent requests share. */
+  /** @type {Promise<Grant> | undefined} The fetch under way, which concurrent requests share. */
   #pending;
 
   /**
@@ -41,21 +57,31 @@ export class Session {
    */
   async token() {
     if (this.#token) await this.#settled();
-    return this.#token ?? this.#renew();
+    return this.#token ?? (await this.#renew()).token;
   }
 
   /**
    * Replaces `spent`, unless another request has already. On failure it stays.
    * @param {Token} spent
    */
-  replace(spent) {
-    return spent === this.#token ? this.#renew(true) : this.token();
+  async replace(spent) {
+    return spent === this.#token ? (await this.#renew(true)).token : this.token();
   }
 
   /** A token that is asked for after this call, not one that was already on its way. */
   async signIn() {
     await this.#settled();
-    return this.#renew();
+    return (await this.#renew()).token;
+  }
+
+  /**
+   * A new token, and what became of the account `previousUid` if that is not the token's.
+   * @param {number} previousUid
+   */
+  async tokenAfter(previousUid) {
+    // A fetch that is under way does not ask.
+    while (this.#pending) await this.#settled();
+    return this.#renew(true, previousUid);
   }
 
   /** Whoever started the fetch hears of its failure. */
@@ -63,34 +89,42 @@ export class Session {
     return this.#pending?.catch(() => {});
   }
 
-  /** @param {boolean} [renewal] A renewal takes the sign-in from no other device. */
-  #renew(renewal = false) {
-    this.#pending ??= this.#fetch(renewal)
-      .then((token) => (this.#token = token))
+  /**
+   * @param {boolean} [renewal] A renewal takes the sign-in from no other device.
+   * @param {number} [previousUid]
+   */
+  #renew(renewal = false, previousUid) {
+    this.#pending ??= this.#fetch(renewal, previousUid)
+      .then((grant) => {
+        this.#token = grant.token;
+        return grant;
+      })
       .finally(() => (this.#pending = undefined));
     return this.#pending;
   }
 
   /**
    * @param {boolean} renewal
-   * @returns {Promise<Token>}
+   * @param {number} [previousUid]
+   * @returns {Promise<Grant>}
    */
-  async #fetch(renewal) {
+  async #fetch(renewal, previousUid) {
     const { provider, tokenDuration, timeout } = this.#options;
     const url = new URL(`${this.#server}/1.0/app/1.0`);
     if (tokenDuration !== undefined) url.searchParams.set("duration", String(Math.ceil(tokenDuration / 1000)));
     if (provider !== undefined) url.searchParams.set("provider", provider);
     if (renewal) url.searchParams.set("renew", "true");
+    if (previousUid !== undefined) url.searchParams.set("previous_uid", String(previousUid));
     const headers = { authorization: `Bearer ${await this.#assertion()}`, "x-device-id": this.#device };
     const reply = await exchange(url, { headers }, timeout);
     if (reply.code === 401 && reply.refusal().status === "signed-in-elsewhere") {
       throw new EyrieError("signed-in-elsewhere", "this user has signed in on another device");
     }
-    const { id, key, uid, api_endpoint: apiEndpoint } = reply.accepted().json();
+    const { id, key, uid, identity, api_endpoint: apiEndpoint, previous_account: previousAccount } = reply.accepted().json();
     if (![id, key, apiEndpoint].every((text) => typeof text === "string" && text) || !URL.canParse(apiEndpoint)) {
       throw new EyrieError("unexpected-reply", `the reply of ${url.origin} is not a token`);
     }
-    return Object.freeze({ id, key, uid, apiEndpoint });
+    return { token: Object.freeze({ id, key, uid, identity, apiEndpoint }), previousAccount };
   }
 
   async #assertion() {

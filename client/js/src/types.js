@@ -14,8 +14,8 @@
  */
 
 /**
- * The credentials for one user on one node.
- * @typedef {Readonly<{id: string, key: string, uid: number, apiEndpoint: string}>} Token
+ * The credentials for one user on one node. `identity` is opaque, and the same for a person whatever their uid.
+ * @typedef {Readonly<{id: string, key: string, uid: number, identity?: string, apiEndpoint: string}>} Token
  */
 
 /**
@@ -115,6 +115,8 @@
  * @property {(StoredRecord<T> | DeletedRecord)[]} records The latest state of each that has changed.
  * @property {boolean} reset If true, `records` is the whole bucket: drop whatever else you hold.
  * @property {number} version The `since` from which to go on.
+ * @property {number} [lostAfter] With `reset`, if the server has lost writes: the last version that it kept, or 0.
+ *   What you hold from after it may be the only copy.
  */
 
 /**
@@ -131,7 +133,7 @@
  * @property {string} id
  * @property {T | null} local
  * @property {T | null} remote
- * @property {T | null} base What the local change started from.
+ * @property {T | null} base What the local change started from. Null too if the server has lost that change.
  */
 
 /**

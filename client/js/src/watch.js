@@ -15,13 +15,14 @@ import { isVersion } from "./writes.js";
  */
 export async function* watch(remote, { since, signal, onRetry }) {
   if (since !== undefined && !isVersion(since)) throw new EyrieError("invalid-request", "`since` must be a version");
-  let [failures, uid] = [0, /** @type {number | undefined} */ (undefined)];
+  let failures = 0;
+  let owner;
   while (!signal?.aborted) {
     const started = performance.now();
     let changes;
     try {
-      uid ??= await remote.uid(signal);
-      changes = await remote.changes(since, { uid, signal, wait: WAIT, patience: 0 });
+      owner ??= await remote.token(signal);
+      changes = await remote.changes(since, { owner, signal, wait: WAIT, patience: 0 });
     } catch (error) {
       if (signal?.aborted) return;
       if (!isOutage(error)) throw error;

@@ -2,8 +2,11 @@
 /** @import { Selection, Storage, Update } from "./copy-storage.js" */
 /** @import { EyrieError } from "./error.js" */
 export class Local {
-    /** @param {string} name */
-    static open(name: string): Promise<Local>;
+    /**
+     * @param {string} name
+     * @param {Storage} [memory] The rows of a copy that is not persistent.
+     */
+    static open(name: string, memory?: Storage): Promise<Local>;
     /**
      * @param {string} name
      * @param {Storage} storage
@@ -36,6 +39,8 @@ export class Local {
     alone<T>(job: string, work: () => Promise<T>, signal?: AbortSignal): Promise<T>;
     /** @param {EyrieError} reason */
     close(reason: EyrieError): void;
+    /** The same rows, once this view of them has closed. */
+    reopen(): Promise<Local>;
     destroy(): Promise<void>;
     #private;
 }

@@ -21,12 +21,20 @@ export function acknowledged({ id, edit }: Row, stamp: string, server: Known): R
  */
 export function pulled({ id, edit }: Row, server: Known): Row;
 /**
+ * After news that the server has lost the write or the deletion that the row holds, which is unsent again.
+ * @param {Row} row
+ * @param {Known} server
+ * @param {number} lostAfter
+ * @returns {Row}
+ */
+export function rescued(row: Row, server: Known, lostAfter: number): Row;
+/**
  * After the app has decided a conflict.
  * @param {Row} row
  * @param {Data | null} data
  * @returns {Row}
  */
-export function decided({ id, server }: Row, data: Data | null): Row;
+export function decided({ edit, ...row }: Row, data: Data | null): Row;
 /**
  * Whether two JSON values are equal, in any order of keys.
  * @param {any} one
@@ -36,6 +44,7 @@ export function decided({ id, server }: Row, data: Data | null): Row;
 export function same(one: any, other: any): boolean;
 export function shown({ server, edit }: Row): Data | null;
 export function dataOf(known: Known): Data | null;
+export function heldVersion({ server, deletedAt }: Row): number;
 export function inConflict({ server, edit }: Row): boolean;
 export function isSendable(row: Row): boolean;
 /**
@@ -65,19 +74,35 @@ export type Edit = {
      * What was last sent on that base, and may have arrived.
      */
     sent?: Data | null | undefined;
+    /**
+     * The app did not make it: it repeats a write that the server has lost.
+     */
+    putBack?: boolean | undefined;
+    /**
+     * The rest of a conflict with a write that the server
+     * has lost since. It is decided first.
+     */
+    rival?: {
+        remote: Data | null;
+        base: Data | null;
+    } | undefined;
     refusal?: {
         message: string;
         code?: number;
         status?: string;
     } | undefined;
 };
+/**
+ * `deletedAt` is a version.
+ */
 export type Row = {
     id: string;
     server: Known;
+    deletedAt?: number;
     edit?: Edit;
 };
 /**
- * A push. It is stored before it is sent, so that it goes again unchanged until its outcome is known.
+ * A push. One of the app's writes is stored before it is sent, and goes again unchanged until its outcome is known.
  */
 export type Batch = {
     key: string;
@@ -89,8 +114,25 @@ export type Batch = {
     }[];
 };
 export type Progress = {
-    uid?: number;
-    since?: number;
-    batch?: Batch;
+    uid?: number | undefined;
+    identity?: string | undefined;
+    since?: number | undefined;
+    /**
+     * Versions that the copy has seen, and whose loss `since` would not show.
+     */
+    unchecked?: number[] | undefined;
+    /**
+     * The last version that the server is known to have lost.
+     */
+    lastLost?: number | undefined;
+    /**
+     * The rows are still those of a lost account.
+     */
+    accountLost?: boolean | undefined;
+    /**
+     * How many were listed since the old ones were last forgotten.
+     */
+    deletions?: number | undefined;
+    batch?: Batch | undefined;
 };
 import type { Data } from "./types.js";

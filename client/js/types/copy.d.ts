@@ -61,6 +61,12 @@ export class OfflineCopy<T extends object = Data> {
     sync(): Promise<CopyStatus>;
     /** Stops syncing. A persistent copy keeps its unsent writes for the next time that it is opened. */
     close(): void;
+    /**
+     * After the copy has closed with `other-user`, makes its records unsent writes of the account that was signed in
+     * then. It gives an open copy with the same options, to use in place of this one.
+     * @returns {Promise<OfflineCopy<T>>}
+     */
+    keep(): Promise<OfflineCopy<T>>;
     /** Closes the copy in every tab, and removes it from this device with its unsent writes. */
     destroy(): Promise<void>;
     #private;

@@ -1,4 +1,5 @@
-export function otherUser(): EyrieError;
+/** @param {Reason} [reason] */
+export function otherUser(reason?: Reason): EyrieError;
 /**
  * Runs `build` on the caller's input, so that its failure is not taken for the network's.
  * @template T
@@ -15,18 +16,26 @@ export function describe(error: unknown): string;
  * @typedef {"refused" | "signed-in-elsewhere" | "unreachable" | "unsigned-reply" | "unexpected-reply"
  *   | "invalid-request" | "assertion" | "other-user" | "storage"} Kind
  */
+/**
+ * Why an offline copy is not the signed-in account's: it is another person's, or this person's account was
+ * deleted, or the server cannot tell.
+ * @typedef {"other-person" | "deleted" | "unknown"} Reason
+ */
 /** Why a request did not succeed. */
 export class EyrieError extends Error {
     /**
      * @param {Kind} kind
      * @param {string} message
-     * @param {{code?: number, status?: string, field?: string, retryAfter?: number, cause?: unknown}} [details]
+     * @param {{code?: number, status?: string, field?: string, retryAfter?: number, lostAfter?: number,
+     *   reason?: Reason, cause?: unknown}} [details]
      */
-    constructor(kind: Kind, message: string, { code, status, field, retryAfter, ...options }?: {
+    constructor(kind: Kind, message: string, { code, status, field, retryAfter, lostAfter, reason, ...options }?: {
         code?: number;
         status?: string;
         field?: string;
         retryAfter?: number;
+        lostAfter?: number;
+        reason?: Reason;
         cause?: unknown;
     });
     kind: Kind;
@@ -38,5 +47,14 @@ export class EyrieError extends Error {
     field: string | undefined;
     /** How many milliseconds the server asks you to wait. */
     retryAfter: number | undefined;
+    /** With `history-gone`, if the server has lost writes: the last version that it kept, or 0 for none. */
+    lostAfter: number | undefined;
+    /** Why an offline copy closed with `other-user`. */
+    reason: Reason | undefined;
 }
 export type Kind = "refused" | "signed-in-elsewhere" | "unreachable" | "unsigned-reply" | "unexpected-reply" | "invalid-request" | "assertion" | "other-user" | "storage";
+/**
+ * Why an offline copy is not the signed-in account's: it is another person's, or this person's account was
+ * deleted, or the server cannot tell.
+ */
+export type Reason = "other-person" | "deleted" | "unknown";

@@ -18,7 +18,18 @@ export class Remote {
         devUser: string | undefined;
     };
     /** @param {AbortSignal} [signal] */
-    uid(signal?: AbortSignal): Promise<number>;
+    token(signal?: AbortSignal): Promise<Readonly<{
+        id: string;
+        key: string;
+        uid: number;
+        identity?: string;
+        apiEndpoint: string;
+    }>>;
+    /**
+     * @param {number} previousUid
+     * @param {AbortSignal} [signal]
+     */
+    tokenAfter(previousUid: number, signal?: AbortSignal): Promise<import("./session.js").Grant>;
     /**
      * @param {string} method
      * @param {string} path
@@ -50,9 +61,10 @@ export class Remote {
     changes(since: number | undefined, terms: Terms): Promise<Changes>;
     #private;
 }
-export function isHistoryGone(error: unknown): boolean;
+export function isHistoryGone(error: unknown): error is EyrieError;
 import type { Content } from "./types.js";
 import type { Terms } from "./sender.js";
 import type { Changes } from "./types.js";
 import type { Session } from "./session.js";
 import type { Sender } from "./sender.js";
+import { EyrieError } from "./error.js";

@@ -40,11 +40,12 @@ export type Terms = {
      */
     patience?: number | undefined;
     /**
-     * The only user for whom the request may go out.
+     * The only account for which the request may go out.
      */
-    uid?: number | undefined;
+    owner?: Partial<Owner> | undefined;
 };
 import { EyrieError } from "./error.js";
 import type { Outgoing } from "./message.js";
 import type { Reply } from "./http.js";
 import type { Session } from "./session.js";
+import type { Owner } from "./session.js";

@@ -1,4 +1,5 @@
-/** @import { Options, Token } from "./types.js" */
+export function mayOwn(account: Owner, owner: Partial<Owner>): boolean;
+export function areTwoPeople(one: Partial<Owner>, other: Partial<Owner>): boolean;
 export class Session {
     /**
      * @param {string | URL} server
@@ -20,6 +21,7 @@ export class Session {
         id: string;
         key: string;
         uid: number;
+        identity?: string;
         apiEndpoint: string;
     }>>;
     /**
@@ -30,6 +32,7 @@ export class Session {
         id: string;
         key: string;
         uid: number;
+        identity?: string;
         apiEndpoint: string;
     }>>;
     /** A token that is asked for after this call, not one that was already on its way. */
@@ -37,9 +40,26 @@ export class Session {
         id: string;
         key: string;
         uid: number;
+        identity?: string;
         apiEndpoint: string;
     }>>;
+    /**
+     * A new token, and what became of the account `previousUid` if that is not the token's.
+     * @param {number} previousUid
+     */
+    tokenAfter(previousUid: number): Promise<Grant>;
     #private;
 }
+export type Grant = {
+    token: Token;
+    previousAccount?: string;
+};
+/**
+ * An account, and whose it is.
+ */
+export type Owner = {
+    uid: number;
+    identity?: string;
+};
 import type { Token } from "./types.js";
 import type { Options } from "./types.js";

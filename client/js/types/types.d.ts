@@ -34,12 +34,13 @@ export type Options = {
     clock?: (() => number) | undefined;
 };
 /**
- * The credentials for one user on one node.
+ * The credentials for one user on one node. `identity` is opaque, and the same for a person whatever their uid.
  */
 export type Token = Readonly<{
     id: string;
     key: string;
     uid: number;
+    identity?: string;
     apiEndpoint: string;
 }>;
 export type Content = {
@@ -191,6 +192,11 @@ export type Changes<T = Data> = {
      * The `since` from which to go on.
      */
     version: number;
+    /**
+     * With `reset`, if the server has lost writes: the last version that it kept, or 0.
+     * What you hold from after it may be the only copy.
+     */
+    lostAfter?: number | undefined;
 };
 export type WatchOptions = {
     /**
@@ -214,7 +220,7 @@ export type Conflict<T = Data> = {
     local: T | null;
     remote: T | null;
     /**
-     * What the local change started from.
+     * What the local change started from. Null too if the server has lost that change.
      */
     base: T | null;
 };
