@@ -11,6 +11,8 @@ export async function showNotes(client) {
     save(notes.put(crypto.randomUUID(), { text, created: Date.now() }));
     event.target.reset();
   };
+  document.querySelector("#keep").onclick = () => decide(notes.keep());
+  document.querySelector("#destroy").onclick = () => decide(notes.destroy());
   drawStatus(notes.status);
   await draw();
   return notes;
@@ -23,6 +25,10 @@ function merge({ local, remote }) {
   return { ...local, text: `${remote.text}\n${local.text}` };
 }
 
+function decide(choice) {
+  choice.then(() => location.reload(), (error) => (status.textContent = error.message));
+}
+
 async function save(write) {
   saving += 1;
   await write.catch((error) => (notice.textContent = `Not saved: ${error.message}`));
@@ -31,6 +37,7 @@ async function save(write) {
 }
 
 async function draw() {
+  if (notes.status.state === "closed") return;
   const records = (await notes.list()).sort((one, other) => other.data.created - one.data.created);
   // What is being typed is newer than what was read.
   if (saving > 0) return;
@@ -57,6 +64,10 @@ function newItem(id, data) {
 }
 
 function drawStatus({ state, unsent, refused, error }) {
+  // The copy has closed, and waits for the user to say what becomes of its notes.
+  const isOtherUser = error?.kind === "other-user";
+  document.querySelector("#choice").hidden = !isOtherUser;
+  document.querySelector("#own").hidden = isOtherUser;
   status.dataset.state = state;
   status.textContent = {
     synced: "Saved",

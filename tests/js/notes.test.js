@@ -5,7 +5,10 @@ import { mkdir, readdir, readFile, symlink } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { test } from "node:test";
 import { promisify } from "node:util";
+import { Client } from "../../client/js/src/index.js";
+import { contents } from "./devices.js";
 import { button, reads, shows, visit } from "./pages.js";
+import { backup, skipUid, snapshot } from "./rollback.js";
 import { browser, dev, eventually, EYRIE, scratch } from "./support.js";
 
 const EXAMPLE = resolve("examples/notes");
@@ -34,6 +37,8 @@ test("the notes example", async (t) => {
   const env = { EYRIE_EDGE__STATIC_DIR: EXAMPLE };
   const [cluster, chromium] = await Promise.all([dev(t, { env }), browser(t)]);
   await cluster.run("leaderboards", "add", "weekly", "--keep", "latest", "--reset", "0 0 * * 1");
+  const client = (devUser) => new Client(cluster.tokenServer, { devUser });
+  const stored = async (name) => Object.values(await contents(client(name).bucket("notes"))).map(({ text }) => text);
 
   await t.test("two windows follow each other as one types", async (t) => {
     const [one, other] = [await signIn(t, chromium, cluster, "al"), await signIn(t, chromium, cluster, "al")];
@@ -85,6 +90,39 @@ test("the notes example", async (t) => {
     for (const page of [one, other]) await has(page, "from one\nfrom the other", "rescued");
     await shows(other, "changed in two places");
   });
+
+  for (const save of [backup, snapshot]) {
+    await t.test(`the open page of a user who signed up after the ${save.name} puts their notes back`, async (t) => {
+      const [goBack, name] = [await save(t, cluster), `after the ${save.name}`];
+      await skipUid(cluster);
+      const page = await signIn(t, chromium, cluster, name);
+      await add(page, "the last copy");
+      await eventually(async () => (await stored(name)).length === 1);
+      await goBack();
+      await add(page, "written since");
+      await eventually(async () => (await stored(name)).sort().join() === "the last copy,written since", 60);
+      await page.reload();
+      await has(page, "written since", "the last copy");
+      await reads(page, "#status", "Saved");
+    });
+  }
+
+  for (const [choice, left] of [["Keep them", ["mine"]], ["Destroy them", []]]) {
+    await t.test(`after the account was deleted, it asks about the notes: ${choice}`, async (t) => {
+      const page = await signIn(t, chromium, cluster, choice);
+      await add(page, "mine");
+      await eventually(async () => (await stored(choice)).length === 1);
+      await cluster.run("users", "delete", `${(await client(choice).token()).uid}`);
+      await shows(page, "notes from an earlier account");
+      await page.reload();
+      await shows(page, "notes from an earlier account");
+      assert.deepEqual(await stored(choice), []);
+      await Promise.all([page.waitForEvent("load"), button(page, choice).click()]);
+      await reads(page, "#status", "Saved");
+      await has(page, ...left);
+      assert.deepEqual(await stored(choice), left);
+    });
+  }
 });
 
 test("the tutorial's commands build the example", async (t) => {
