@@ -213,8 +213,10 @@ test("an operator looks a user up, and moves, revokes, blocks and deletes them",
   await shows(user, cluster.nodes[1]);
   assert.deepEqual(await loads(cluster), [0, 1]);
 
+  const epoch = async () => Number(await user.locator("dt:text-is('Epoch') + dd").textContent());
+  const before = await epoch();
   await act("Revoke tokens", "Revoke");
-  assert.equal(await user.locator("dt:text-is('Epoch') + dd").textContent(), "1");
+  assert.ok((await epoch()) > before);
   await shows(user.locator("dt:text-is('Epoch') + dd + dd"), "ends their tokens");
   await shows(user.locator("dt:text-is('Generation') + dd + dd"), "password");
 
