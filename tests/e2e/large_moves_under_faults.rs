@@ -130,7 +130,7 @@ async fn a_mover_that_freezes_and_wakes_without_its_lease_disturbs_nobody() {
     for step in &STEPS[..7] {
         let to = 1 - stage.home(1);
         let (mut sleeper, late_call) = stage.move_until(1, to, step, false).await;
-        sleeper.signal("STOP").await;
+        stage.freeze(&sleeper).await;
         let number = stage.cluster.directory.column("number", "eyrie_moves");
 
         // It wakes while the server that has taken over is about to finish.
@@ -151,7 +151,7 @@ async fn a_mover_that_freezes_and_wakes_without_its_lease_disturbs_nobody() {
     for step in ["prepare", "write", "late-fence"] {
         let from = stage.home(1);
         let (mut sleeper, late_call) = stage.move_until(1, 1 - from, step, false).await;
-        sleeper.signal("STOP").await;
+        stage.freeze(&sleeper).await;
         stage.expire_leases();
         stage.move_fully(1, 1 - from).await;
         stage.move_fully(1, from).await;

@@ -73,7 +73,7 @@ async fn a_call_that_comes_after_later_moves_changes_nothing() {
     let players = Players::start(&stage.cluster, 1).await;
     for step in STEPS {
         let (mut slow_mover, held) = stage.move_until(1, 1, step, false).await;
-        slow_mover.signal("STOP").await;
+        stage.freeze(&slow_mover).await;
         stage.expire_leases();
         stage.move_fully(1, 1).await;
         stage.move_fully(1, 0).await;

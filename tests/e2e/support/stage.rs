@@ -85,6 +85,12 @@ impl Stage {
         held
     }
 
+    /// Stops a mover without ending it. Frozen inside a transaction, it would keep the directory's lock.
+    pub async fn freeze(&self, mover: &Process) {
+        let _lock = self.cluster.directory.lock("eyrie_counters");
+        mover.signal("STOP").await;
+    }
+
     /// Saves waiting for the lease of a mover that was killed or frozen.
     pub fn expire_leases(&self) {
         self.cluster.directory.sql("UPDATE eyrie_move_leases SET expires_at = 0");
