@@ -74,7 +74,7 @@ enum Command {
     Backup(backup::BackupArgs),
     /// Put a backup's databases back; stop the servers first
     Restore(backup::RestoreArgs),
-    /// Make the databases agree again, after a restore that `eyrie restore` did not do
+    /// Make the nodes follow this directory, and rebuild what it has lost from their shards
     Recover(recover::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
@@ -163,7 +163,7 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         Command::Doctor(args) => doctor::run(&args, &settings()?).await,
         Command::Backup(args) => backup::backup(&args, &settings()?).await,
         Command::Restore(args) => backup::restore(&args, &settings()?).await,
-        Command::Recover(args) => recover::run(&args, &settings()?).await,
+        Command::Recover(args) => recover::run(args, &settings()?).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "eyrie", &mut script);

@@ -45,6 +45,7 @@ struct Starter<'a> {
     refusals: Refusals,
     routers: Vec<(&'static str, Router)>,
     shared_port: Option<Arc<SharedPort>>,
+    directory_file: Option<u64>,
 }
 
 impl Servers {
@@ -60,6 +61,7 @@ impl Servers {
             transport: settings.http.transport()?,
             routers: Vec::new(),
             shared_port: None,
+            directory_file: None,
         };
         match starter.start(mode).await {
             Ok(directory) => Ok(Self { tasks, directory, routers: starter.routers }),
@@ -101,11 +103,15 @@ impl Starter<'_> {
             None
         };
 
+        self.directory_file = directory
+            .as_ref()
+            .filter(|_| serves_directory)
+            .and_then(|directory| directory.store.file_identity());
+
         // Nodes come first: a recovery needs them, and no token should name one that is not up.
         self.start_nodes(directory.as_ref()).await?;
         if let Some(directory) = directory.as_ref().filter(|_| serves_directory) {
-            directory.recovery.run_if_pending().await?;
-            directory.start_background_work(&self.tasks);
+            directory.start_background_work(&self.tasks).await;
             if directory.settings().offers(Service::Sync) {
                 directory.sync.start_saving_refusals(&self.refusals, &self.tasks);
             }
@@ -199,6 +205,7 @@ impl Starter<'_> {
             commons_url: self.settings.commons.as_ref().map(|commons| commons.url.clone()),
             sync: self.settings.sync.clone(),
             refusals: self.refusals.clone(),
+            directory_file: self.directory_file,
             database: self.settings.database,
             quotas: self.settings.limits.quotas,
             extensions: self.settings.extensions.clone(),

@@ -28,6 +28,9 @@ pub enum Change<T = Value> {
         /// That of the deletion.
         version: u64,
     },
+    /// The server has lost the writes after this version, or with 0 all. What you hold from after it may be the
+    /// only copy, so make unsent writes of it. [`Change::Reset`] follows.
+    LostAfter(u64),
     /// The server no longer knows all that has changed. Drop what it has given you, and keep your unsent
     /// writes. All of its records follow.
     Reset,
@@ -102,8 +105,9 @@ impl Bucket {
     ) -> Result<Fetched<Change<T>, Position>, Error> {
         let Page { records, version, next } = match self.page(&position).await {
             Ok(page) => page,
-            Err(error) if error.refusal().is_some_and(|refusal| refusal.status == "history-gone") => {
-                return Ok((vec![Ok(Change::Reset)], Some(Position::default())));
+            Err(Error::Refused(refusal)) if refusal.status == "history-gone" => {
+                let changes = refusal.lost_after.map(Change::LostAfter).into_iter().chain([Change::Reset]);
+                return Ok((changes.map(Ok).collect(), Some(Position::default())));
             }
             Err(error) if is_live && error.is_passing() => {
                 tokio::time::sleep(RETRY_PAUSE.mul_f64(1.0 + rand::random::<f64>())).await;

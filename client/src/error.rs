@@ -47,6 +47,8 @@ pub struct Refusal {
     pub description: String,
     /// How long the server asks you to wait.
     pub retry_after: Option<Duration>,
+    /// With `history-gone`, if the server has lost writes: the last version that it kept, or 0 for none.
+    pub lost_after: Option<u64>,
 }
 
 impl Error {

@@ -92,15 +92,16 @@ impl Reply {
     }
 
     pub(crate) fn refusal(&self) -> Refusal {
-        let (status, description) = match self.json::<ErrorBody>() {
-            Ok(body) => (body.status.clone(), body.description()),
-            Err(_) => (String::new(), self.status.canonical_reason().unwrap_or_default().to_owned()),
+        let (status, description, lost_after) = match self.json::<ErrorBody>() {
+            Ok(body) => (body.status.clone(), body.description(), body.lost_after),
+            Err(_) => (String::new(), self.status.canonical_reason().unwrap_or_default().to_owned(), None),
         };
         let retry_after = self.header("retry-after").and_then(|seconds| seconds.parse::<u32>().ok());
         Refusal {
             code: self.code(),
             status,
             description,
+            lost_after,
             retry_after: retry_after.map(|seconds| Duration::from_secs(seconds.into())),
         }
     }

@@ -65,6 +65,14 @@ diesel::table! {
         device -> Nullable<Text>,
         blocked -> Bool,
         deleted -> Bool,
+        /// Random, and in the account's tokens and gates. It is 0 if Eyrie did not create the user.
+        id -> BigInt,
+        /// The number of the move that last changed `home`.
+        placement -> BigInt,
+        /// The same if that move brought the user's data, and otherwise 0.
+        arrival -> BigInt,
+        /// When `blocked` last changed, in Unix milliseconds.
+        block_changed_at -> BigInt,
     }
 }
 
@@ -146,6 +154,33 @@ diesel::table! {
 }
 
 diesel::table! {
+    /// The mark that the directory shares with each shard, and how the two stand.
+    #[sql_name = "eyrie_marks"]
+    marks (shard_id) {
+        shard_id -> Text,
+        known_count -> BigInt,
+        known_nonce -> BigInt,
+        next_count -> BigInt,
+        next_nonce -> BigInt,
+        standing -> Integer,
+        /// When `standing` was set, in Unix milliseconds.
+        since -> BigInt,
+        /// The fingerprint of the key that made all of the shard's seals, or 0.
+        sealed_with -> BigInt,
+        /// The fingerprint of the list of nodes that the shard keeps, or 0.
+        roster -> BigInt,
+    }
+}
+
+diesel::table! {
+    /// Users whose shard has gone back to before their data came.
+    #[sql_name = "eyrie_missing_data"]
+    missing_data (uid) {
+        uid -> BigInt,
+    }
+}
+
+diesel::table! {
     /// When a provider last reported a new password for the user, in Unix milliseconds.
     #[sql_name = "eyrie_password_changes"]
     password_changes (uid) {
@@ -173,6 +208,8 @@ diesel::table! {
     }
 }
 
+diesel::allow_columns_to_appear_in_same_group_by_clause!(users::email, users::service, users::client_state);
+
 diesel::allow_tables_to_appear_in_same_query!(
     outbox,
     services,
@@ -183,5 +220,6 @@ diesel::allow_tables_to_appear_in_same_query!(
     move_leases,
     outages,
     password_changes,
-    own_sync_nodes
+    own_sync_nodes,
+    shards
 );

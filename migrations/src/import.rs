@@ -13,8 +13,17 @@ use crate::{History, MigrationError, Store};
 
 /// A server that was started on the new database by mistake fills these. They hold nothing of a user's,
 /// so they are safe to overwrite.
-const FILLED_BY_A_START: [&str; 6] =
-    ["leaders", "eyrie_known_leaderboards", "eyrie_shards", "shard", "eyrie_user_tables", "eyrie_nonces"];
+const FILLED_BY_A_START: [&str; 9] = [
+    "leaders",
+    "eyrie_known_leaderboards",
+    "eyrie_shards",
+    "shard",
+    "eyrie_user_tables",
+    "eyrie_nonces",
+    "eyrie_marks",
+    "eyrie_roster",
+    "eyrie_downtimes",
+];
 
 #[derive(Debug, thiserror::Error)]
 pub enum ImportError {

@@ -75,12 +75,14 @@ impl Store {
                 migration!("directory/0003"),
                 migration!("directory/0004"),
                 migration!("directory/0005"),
+                migration!("directory/0006"),
             ],
             Self::Shard => &[
                 migration!("shard/0001"),
                 migration!("shard/0002"),
                 migration!("shard/0003"),
                 migration!("shard/0004"),
+                migration!("shard/0005"),
             ],
             Self::Commons => &[migration!("commons/0001"), migration!("commons/0002")],
         }

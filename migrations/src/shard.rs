@@ -24,6 +24,52 @@ diesel::table! {
         writes -> BigInt,
         /// The latest of the user's `removals`, or 0.
         last_removal -> BigInt,
+        /// The account's random id, or 0.
+        account -> BigInt,
+    }
+}
+
+diesel::table! {
+    /// What the directory knows of each user who has a gate, sealed by it.
+    #[sql_name = "eyrie_seals"]
+    seals (uid) {
+        uid -> BigInt,
+        revision -> BigInt,
+        seal -> Text,
+    }
+}
+
+diesel::table! {
+    /// At most one row, with the directory's list of nodes, sealed by it.
+    #[sql_name = "eyrie_roster"]
+    roster (one) {
+        one -> Integer,
+        seal -> Text,
+    }
+}
+
+diesel::table! {
+    /// One row, with the mark that the shard shares with its directory.
+    #[sql_name = "eyrie_mark"]
+    mark (one) {
+        one -> Integer,
+        mark_count -> BigInt,
+        mark_nonce -> BigInt,
+        /// When the directory last advanced it, in Unix milliseconds.
+        heard_at -> BigInt,
+        /// The highest count that the shard is known to have confirmed, if it has gone back since.
+        expected -> BigInt,
+        /// Whether it waits for the directory to send its gates again.
+        is_mending -> Bool,
+    }
+}
+
+diesel::table! {
+    /// The last stretches of time in which a `sync-1.5` node served nobody, in Unix milliseconds.
+    #[sql_name = "eyrie_downtimes"]
+    downtimes (began) {
+        began -> BigInt,
+        ended -> BigInt,
     }
 }
 
@@ -61,7 +107,7 @@ diesel::table! {
 }
 
 diesel::table! {
-    /// Has a row while the node has yet to act on a restore from a backup.
+    /// Has a row while the node has yet to tell its extensions that the shard went back.
     #[sql_name = "eyrie_restores"]
     restores (id) {
         id -> BigInt,
@@ -96,7 +142,7 @@ diesel::table! {
     }
 }
 
-/// Notes that the shard was restored at `now`. Any other database is left as it is.
+/// Notes at `now` that the shard has gone back. Any other database is left as it is.
 pub fn mark_restored(conn: &mut Connection, now: i64) -> QueryResult<()> {
     if conn.columns_of("eyrie_restores")?.is_empty() {
         return Ok(());

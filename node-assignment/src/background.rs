@@ -1,6 +1,5 @@
 //! The background work of every server on the directory.
 
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use eyrie_shared::Tasks;
@@ -10,9 +9,12 @@ use crate::{Directory, Service};
 const PURGE_PAUSE: Duration = Duration::from_secs(3600);
 
 impl Directory {
-    /// Starts what every server on the directory does: it retries the outbox, finishes interrupted
-    /// moves, and takes a node back once it answers, even if the server that probed it is gone.
-    pub fn start_background_work(&self, tasks: &Tasks) {
+    /// Starts what every server on the directory does: it watches for stores that went back, retries the outbox,
+    /// finishes interrupted moves, and takes a node back once it answers, even if the server that probed it is gone.
+    ///
+    /// It returns after a first look at the nodes, so issue no token before.
+    pub async fn start_background_work(&self, tasks: &Tasks) {
+        self.recovery.start_watching(tasks).await;
         self.gates.start_retrying(tasks);
         let pause = Duration::from_secs(1);
         let state = (self.moves.clone(), tasks.clone());
@@ -25,9 +27,8 @@ impl Directory {
                 sync.purge_own_nodes().await
             });
         }
-        let state = (self.nodes.clone(), Arc::<Mutex<_>>::default());
-        tasks.repeat("probing failed and new nodes", pause, &state, |(nodes, confirmed)| async move {
-            nodes.probe_failed_and_new(&confirmed).await
+        tasks.repeat("probing failed nodes", pause, &self.nodes, |nodes| async move {
+            nodes.probe_failed().await
         });
     }
 }

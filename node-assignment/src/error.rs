@@ -24,6 +24,9 @@ pub enum DirectoryError {
         "no {0} node takes new users; `eyrie nodes list` shows whether they are full, failing or flagged"
     )]
     NoRoom(Service),
+    /// The text is for users too, so it names no node but their own.
+    #[error("{0}")]
+    Recovering(String),
     #[error("New users are not allowed")]
     NewUsersDisabled,
     #[error("this user is blocked")]
@@ -71,6 +74,12 @@ pub enum CallError {
     /// The node works, and cannot hand out or take in this one user's data.
     #[error("answered {0}")]
     CannotMove(String),
+    /// The call named a mark that the shard does not have, perhaps only because it has just advanced.
+    #[error("answered {0}")]
+    OtherMark(String),
+    /// The directory or the shard has gone back, so no call was made.
+    #[error("{0}")]
+    OutOfStep(&'static str),
     /// The node is deleting the user's old rows first. The same call again gets further.
     #[error("answered {0}")]
     StillDropping(String),
@@ -90,6 +99,14 @@ pub enum Refusal {
     RetiredWithoutNode,
 }
 
+impl DirectoryError {
+    /// Whether the node takes no call at all now, whichever user it is about.
+    pub(crate) fn is_outage(&self) -> bool {
+        use CallError::{OutOfStep, Unreachable, WrongSecret};
+        matches!(self, Self::Node { cause: Unreachable(_) | WrongSecret | OutOfStep(_), .. })
+    }
+}
+
 impl From<DirectoryError> for ApiError {
     fn from(error: DirectoryError) -> Self {
         use DirectoryError as E;
@@ -107,6 +124,7 @@ impl From<DirectoryError> for ApiError {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "no-capacity", "no node has room for a new user")
                     .because(text)
             }
+            E::Recovering(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, "recovering", text),
             E::NewUsersDisabled => Self::new(StatusCode::FORBIDDEN, "new-users-disabled", text),
             E::SignedInElsewhere => Self::new(StatusCode::UNAUTHORIZED, "signed-in-elsewhere", text)
                 .at(Location::Header, "X-Device-ID")

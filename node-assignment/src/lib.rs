@@ -41,10 +41,10 @@ pub use login::{Admission, DevicePolicy, SignIn, epoch_is};
 pub use moves::{
     DEFAULT_CONCURRENCY, Goal, Move, Plan, Progress, ProgressReport, Rate, Transfer, Unfinished,
 };
-pub use nodes::{Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo};
-pub use recovery::{Backup, RecoveryReport, StoreFile};
+pub use nodes::{Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing};
+pub use recovery::{Backup, RecoveryOptions, RecoveryReport, Restored, ShardReport, StoreFile};
 pub use server::{AssignmentSettings, assignment_server};
 pub use service::Service;
 pub use settings::DirectorySettings;
 pub use sync::{PurgeOptions, PurgeReport};
-pub use users::{AccountEvent, UserInfo, user_key};
+pub use users::{AccountEvent, Fate, MissingData, UserInfo, user_key};

@@ -10,13 +10,19 @@ impl Directory {
     /// The directory's state as it is now.
     pub async fn metrics(&self) -> Registry {
         let mut registry = Registry::with_prefix("eyrie");
-        let state = tokio::try_join!(self.nodes.list(), self.moves.unfinished(), self.gates.backlog());
+        let state = tokio::try_join!(
+            self.nodes.list(),
+            self.moves.unfinished(),
+            self.gates.backlog(),
+            self.recovery.shards(),
+            self.users.missing_data()
+        );
         registry.register(
             "directory_up",
             "Whether the directory answers",
             ConstGauge::new(i64::from(state.is_ok())),
         );
-        let Ok((nodes, moves, backlog)) = state else { return registry };
+        let Ok((nodes, moves, backlog, shards, missing_data)) = state else { return registry };
 
         let mut by_node = |name, help, value: fn(&NodeInfo) -> i64| {
             let gauges = Gauges::default();
@@ -30,6 +36,21 @@ impl Directory {
         by_node("node_users", "The node's stored load", |node| node.users.into());
         by_node("node_capacity", "The node's capacity", |node| node.capacity.into());
         by_node("node_healthy", "Whether the node passes its probes", |node| node.healthy.into());
+
+        let in_step = Gauges::default();
+        for shard in shards {
+            in_step.get_or_create(&vec![("node", label(&shard.url))]).set(shard.problem.is_none().into());
+        }
+        registry.register(
+            "node_in_step",
+            "Whether neither the node's shard nor the directory has gone back",
+            in_step,
+        );
+        registry.register(
+            "users_missing_data",
+            "Users whose shard has lost the data that was moved to it",
+            ConstGauge::new(missing_data.count),
+        );
 
         let calls = Gauges::default();
         for waiting in backlog {

@@ -25,10 +25,13 @@ pub struct DirectorySettings {
     /// Seconds for which Eyrie's own `sync-1.5` nodes keep the data under a uid that was replaced.
     #[serde(default = "default_grace_period")]
     pub sync_purge_grace_period: u32,
-    /// The URL of each `sync-1.5` node of the same settings file, and the origin that it listens on. Calls go
-    /// there, since a home server often cannot reach its own public address.
+    /// Counts uids from 1, for development. They come round again if all stores go back.
+    #[serde(default)]
+    pub small_uids: bool,
+    /// The URL of each node of the same settings file, and the origin that it listens on. Calls go there: a home
+    /// server often cannot reach its own public address, and on a spare machine that leads to the live one.
     #[serde(skip)]
-    pub local_sync_nodes: HashMap<String, String>,
+    pub local_nodes: HashMap<String, String>,
 }
 
 fn default_grace_period() -> u32 {
@@ -68,6 +71,20 @@ impl DirectorySettings {
                 self.sync_secret.iter().map(|secret| keys::sync_node_secret(secret, url)).collect()
             }
         }
+    }
+
+    /// Those that the directory derives keys of its own from, the current one first. Storage servers hold
+    /// `sync_secret`, so that serves only if there is no other.
+    pub(crate) fn own_secrets(&self) -> &[Secret] {
+        if self.master_secrets.is_empty() { self.sync_secret.as_slice() } else { &self.master_secrets }
+    }
+
+    /// Tells the key that makes seals now from others, and nothing of it.
+    pub(crate) fn seal_fingerprint(&self) -> i64 {
+        self.own_secrets().first().map_or(0, |secret| {
+            let bytes = keys::derive(secret, None, &[b"eyrie/v1/seal-fingerprint"]);
+            i64::from_be_bytes(std::array::from_fn(|index| bytes[index]))
+        })
     }
 
     /// Whether the service has its secret.

@@ -50,6 +50,7 @@ pub use extension::{Background, Batch, Context, Event, Extension, Setup};
 pub use eyrie_migrations::Migration;
 pub use eyrie_shared::Uid;
 pub use eyrie_shared::http::Location;
+pub use gate::removals::has_erased_since;
 pub use gate::{JoinedLookup, Lookup, Residence, Select, residences};
 pub use node::Node;
 pub use options::NodeOptions;

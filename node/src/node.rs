@@ -44,6 +44,8 @@ pub struct NodeParts {
     pub clock: Clock,
     pub tasks: Tasks,
     pub refusals: Refusals,
+    /// The identity of the SQLite directory that this process serves, if any.
+    pub directory_file: Option<u64>,
 }
 
 impl Node {
@@ -64,6 +66,7 @@ impl Node {
             extensions,
             clock: Clock::system(),
             refusals: Refusals::new(Clock::system()),
+            directory_file: None,
             tasks: tasks.clone(),
         })
         .await;
@@ -186,6 +189,7 @@ impl NodeParts {
             extensions,
 
             refusals: self.refusals.clone(),
+            directory_file: self.directory_file,
         }
     }
 }

@@ -24,9 +24,9 @@ mod tasks;
 pub use base_url::{BaseUrl, BaseUrlError};
 pub use clock::Clock;
 pub use digest::ShortDigest;
-pub use protocol::{PROTOCOL, Service, Uid, hawk, keys, token, wire};
+pub use protocol::{PROTOCOL, Service, Uid, hawk, is_zero, keys, token, wire};
 #[cfg(feature = "server")]
-pub use protocol::{copy, gate};
+pub use protocol::{copy, gate, greeting};
 pub use secret::{Secret, random_hex, random_id};
 #[cfg(feature = "server")]
 pub use tasks::{Outage, Tasks, stop_signal};

@@ -6,6 +6,9 @@ use std::time::Duration;
 use reqwest::{ClientBuilder, NoProxy, Proxy};
 use url::Url;
 
+/// Below the servers' idle timeout, so that we never write to a closing connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
+
 /// An HTTP client that follows no redirect, since each request carries credentials that are
 /// meant for one address. Every request must set its own timeout.
 pub fn client() -> reqwest::Result<reqwest::Client> {
@@ -18,11 +21,17 @@ pub fn client() -> reqwest::Result<reqwest::Client> {
             .user_agent(concat!("eyrie/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(Duration::from_secs(3))
-            // Below the servers' idle timeout, so that we never write to a closing connection.
-            .pool_idle_timeout(Duration::from_secs(20))
+            .pool_idle_timeout(IDLE_TIMEOUT)
     };
     // A machine with no CA certificates can still speak plain HTTP on a private network.
     builder().build().or_else(|_| builder().tls_certs_only([]).build())
+}
+
+/// A client for the address that this machine's own server listens on, which its certificate does not name.
+/// The caller must verify each reply in another way.
+pub fn client_for_own_port() -> reqwest::Result<reqwest::Client> {
+    let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+    builder.tls_certs_only([]).tls_danger_accept_invalid_certs(true).pool_idle_timeout(IDLE_TIMEOUT).build()
 }
 
 /// Parses the address of an outside service that secrets or keys travel to or from.

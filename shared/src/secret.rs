@@ -49,9 +49,9 @@ pub fn random_hex<const N: usize>() -> String {
     hex::encode(rand::random::<[u8; N]>())
 }
 
-/// A random number below 2^53, which JSON carries exactly.
+/// A random number above 0 and below 2^53, which JSON carries exactly.
 pub fn random_id() -> i64 {
-    rand::random_range(0..1 << 53)
+    rand::random_range(1..1 << 53)
 }
 
 #[cfg(test)]

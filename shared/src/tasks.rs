@@ -1,10 +1,14 @@
 use std::fmt::Display;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+
+/// The least time between two runs of a job that is woken, so that each run finds some work.
+const WAKE_PAUSE: Duration = Duration::from_millis(50);
 
 /// The listeners, connections and background loops of one process, and the signal that stops them.
 #[derive(Clone, Default)]
@@ -39,11 +43,30 @@ impl Tasks {
         Step: Future<Output = Result<(), E>> + Send,
         E: Display,
     {
-        let (mut outage, state) = (Outage::of(what), state.clone());
+        self.repeat_or_wake(what, pause, &Arc::default(), state, step);
+    }
+
+    /// Like [`Tasks::repeat`], and `wake` cuts a pause short.
+    pub fn repeat_or_wake<State: Clone + Send + 'static, Step, E>(
+        &self,
+        what: impl Into<String>,
+        pause: Duration,
+        wake: &Arc<Notify>,
+        state: &State,
+        step: impl Fn(State) -> Step + Send + 'static,
+    ) where
+        Step: Future<Output = Result<(), E>> + Send,
+        E: Display,
+    {
+        let (mut outage, wake, state) = (Outage::of(what), Arc::clone(wake), state.clone());
         self.background(async move {
             loop {
                 outage.observe(&step(state.clone()).await);
-                tokio::time::sleep_until(tick_before(Instant::now() + pause, pause)).await;
+                let ended = Instant::now();
+                tokio::select! {
+                    () = tokio::time::sleep_until(tick_before(ended + pause, pause)) => {}
+                    () = wake.notified() => tokio::time::sleep_until(ended + WAKE_PAUSE).await,
+                }
             }
         });
     }

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use eyrie_node_assignment::{Backup, Directory, StoreFile};
+use eyrie_migrations::Store;
+use eyrie_node_assignment::{Backup, Directory, RecoveryReport, Restored, StoreFile};
 use eyrie_shared::db::DatabaseUrl;
 use eyrie_shared::{Clock, Service};
 
@@ -38,8 +39,12 @@ pub async fn backup(BackupArgs { folder }: &BackupArgs, settings: &Settings) -> 
 
 pub async fn restore(RestoreArgs { folder, force }: &RestoreArgs, settings: &Settings) -> anyhow::Result<()> {
     let backup = Backup::in_folder(folder, sqlite_stores(settings)?);
-    for store in backup.restore(settings.directory.as_ref().map(|directory| &directory.url), *force)? {
+    let restored = backup.restore(*force)?;
+    for Restored { store, .. } in &restored {
         output::line(format_args!("{}: restored {}", store.label, store.path.display()))?;
+    }
+    if settings.directory.is_some() {
+        repeat_lockouts(&restored, settings).await?;
     }
     if settings.all_nodes().any(|node| node.service == Service::Sync) {
         output::line(
@@ -50,8 +55,26 @@ pub async fn restore(RestoreArgs { folder, force }: &RestoreArgs, settings: &Set
         Some(_) => {
             "At its next start, the token server makes the directory and the shards agree before it issues a token."
         }
-        None => "Start the node, and then run `eyrie recover` where the directory is.",
+        None => "Start the node. The token server notices that its shard has gone back, and mends it.",
     })
+}
+
+async fn repeat_lockouts(restored: &[Restored], settings: &Settings) -> anyhow::Result<()> {
+    let (directory, mut report) =
+        (settings.open_directory(Clock::system()).await?, RecoveryReport::default());
+    directory.recovery.begin(&[]).await?;
+    let replaced = restored.iter().filter(|restored| restored.store.kind != Store::Commons);
+    for file in replaced.filter_map(|restored| restored.replaced.as_ref()) {
+        // A damaged file is a usual reason to restore.
+        if let Err(error) = directory.recovery.repeat_from(file, &mut report).await {
+            eprintln!("Blocks and deletions that only {} knew of are not repeated: {error}", file.display());
+        }
+    }
+    let RecoveryReport { blocked, brought_back, deleted, .. } = report;
+    output::line(format_args!(
+        "Repeated {} block(s) and {deleted} deletion(s) from after the backup.",
+        blocked + brought_back
+    ))
 }
 
 fn sqlite_stores(settings: &Settings) -> anyhow::Result<Vec<StoreFile>> {
@@ -63,14 +86,10 @@ fn sqlite_stores(settings: &Settings) -> anyhow::Result<Vec<StoreFile>> {
             DatabaseUrl::Sqlite(path) => {
                 files.push(StoreFile { kind: store.kind, label: store.label, path: path.clone() })
             }
-            DatabaseUrl::Mysql(_) => eprintln!(
-                "The {} is on MySQL: use mariadb-dump for it, and `eyrie recover` after restoring it.",
-                store.label
-            ),
-            DatabaseUrl::Postgres(_) => eprintln!(
-                "The {} is on PostgreSQL: use pg_dump for it, and `eyrie recover` after restoring it.",
-                store.label
-            ),
+            DatabaseUrl::Mysql(_) => eprintln!("The {} is on MySQL: use mariadb-dump for it.", store.label),
+            DatabaseUrl::Postgres(_) => {
+                eprintln!("The {} is on PostgreSQL: use pg_dump for it.", store.label)
+            }
         }
     }
     ensure!(

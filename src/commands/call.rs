@@ -129,6 +129,7 @@ async fn watch(client: &Client, path: &str) -> anyhow::Result<()> {
             Change::Deleted { id, version, .. } => {
                 output::line(format_args!(r#"{{"id":{},"version":{version},"deleted":true}}"#, json!(id)))?
             }
+            Change::LostAfter(version) => output::line(json!({"lost_after": version}))?,
             Change::Reset => output::line(r#"{"reset":true}"#)?,
             _ => {}
         }

@@ -43,7 +43,7 @@ pub enum Command {
         /// The new node's public URL
         #[arg(long, value_name = "URL")]
         to: BaseUrl,
-        /// Their node is lost: move them without their data
+        /// Their node is lost, or their data is missing there: move them without it
         #[arg(long)]
         abandon_data: bool,
         #[command(flatten)]
@@ -270,6 +270,7 @@ fn show(user: &UserInfo, json: bool) -> anyhow::Result<()> {
         ("device", user.device.clone()),
         ("stored", user.stored_bytes.map(|bytes| HumanBytes(bytes).to_string())),
         ("data left on", Some(user.data_left_on.join(", ")).filter(|urls| !urls.is_empty())),
+        ("data missing", user.data_missing.then(|| "yes".to_owned())),
         ("pending calls", (user.pending_calls > 0).then(|| user.pending_calls.to_string())),
     ];
     output::table(

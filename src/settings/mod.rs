@@ -108,7 +108,7 @@ impl Settings {
         settings.warnings.extend(environment.iter().filter_map(|(name, _)| misspelled(name)));
         settings.anchor(folder);
         settings.default_to_https()?;
-        settings.note_local_sync_nodes();
+        settings.note_local_nodes();
         settings.check()?;
         settings.check_site_folder(folder)?;
         Ok(settings)
@@ -231,21 +231,15 @@ impl Settings {
         Ok(())
     }
 
-    /// With TLS, the certificate would not fit the address that a node listens on.
-    fn note_local_sync_nodes(&mut self) {
-        let nodes = self
-            .all_nodes()
-            .filter(|node| node.service == Service::Sync && !node.open_on_demand && !self.http.has_tls());
-        let local = nodes
-            .filter_map(|node| {
-                Some((
-                    node.public_url.to_string(),
-                    settings::url_of("node", None, &node.listen).ok()?.origin(),
-                ))
-            })
-            .collect();
+    fn note_local_nodes(&mut self) {
+        let scheme = if self.http.has_tls() { "https:" } else { "http:" };
+        let origin = |node: &NodeSettings| {
+            Some(settings::url_of("node", None, &node.listen).ok()?.origin().replacen("http:", scheme, 1))
+        };
+        let nodes = self.all_nodes().filter(|node| !node.open_on_demand);
+        let local = nodes.filter_map(|node| Some((node.public_url.to_string(), origin(node)?))).collect();
         if let Some(directory) = &mut self.directory {
-            directory.local_sync_nodes = local;
+            directory.local_nodes = local;
         }
     }
 

@@ -137,9 +137,10 @@ async fn metrics_have_a_port_of_their_own() {
 async fn the_doctor_names_each_fault_and_its_cure() {
     let mut cluster = Cluster::plan(2).apart().launch().await;
     cluster.login("alice").await;
-    assert!(
+    eventually("all is well", async || {
         cluster.eyrie_json("doctor").await.as_array().unwrap().iter().all(|finding| finding["level"] == "ok")
-    );
+    })
+    .await;
 
     cluster.set("node__secrets", cluster.node_secret(1, MASTER));
     cluster.restart(Role::Node(0)).await;

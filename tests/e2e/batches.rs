@@ -43,7 +43,7 @@ async fn a_batch_takes_each_user_once_and_only_those_whom_the_gate_admits() {
     let cluster = Cluster::plan(1).with("limits__move_hold", 0).adjusted(batching).launch().await;
     let users =
         [(1, 0), (2, 0), (2, 0), (3, 5), (4, 0), (5, 0)].map(|(uid, epoch)| cluster.token_for(0, uid, epoch));
-    cluster.nodes[0].shard.sql("INSERT INTO gates VALUES (1, 0, 0, 0, 0, 0, 0, 0), (3, 0, 5, 0, 0, 0, 0, 0), (4, 0, 1, 0, 0, 0, 0, 0), (5, 1, 0, 0, 1, 1, 0, 0)");
+    cluster.nodes[0].shard.sql("INSERT INTO gates (uid, state, epoch, reason, move_number, step, writes, last_removal) VALUES (1, 0, 0, 0, 0, 0, 0, 0), (3, 0, 5, 0, 0, 0, 0, 0), (4, 0, 1, 0, 0, 0, 0, 0), (5, 1, 0, 0, 1, 1, 0, 0)");
     let answers = send_together(
         &cluster.router(Role::Node(0)),
         users.iter().map(|user| user.request("POST", "/size", "")),
@@ -111,7 +111,7 @@ async fn a_batch_of_new_users_takes_no_uid_that_had_an_account() {
     let cluster = Cluster::plan(1).adjusted(batching).launch().await;
     // As after a restore of the `users` table alone.
     cluster.directory.sql(
-        "INSERT INTO eyrie_accounts VALUES (2, 0, 0, 0, NULL, NULL, FALSE, FALSE), (9, 0, 0, 0, NULL, NULL, FALSE, FALSE)",
+        "INSERT INTO eyrie_accounts (uid, epoch, reason, move_number, home, device, blocked, deleted) VALUES (2, 0, 0, 0, NULL, NULL, FALSE, FALSE), (9, 0, 0, 0, NULL, NULL, FALSE, FALSE)",
     );
     let requests =
         ["a", "b", "c"].map(|subject| cluster.token_request(&cluster.signer.jwt(&cluster.claims(subject))));

@@ -63,7 +63,7 @@ async fn the_token_reply() {
     let (token, node) = (answer.ok(), &cluster.nodes[0].url);
     let expected = json!({
         "id": token["id"], "key": token["key"], "secret": token["key"], "uid": 1, "duration": 60, "hashalg": "sha256",
-        "api_endpoint": format!("{node}/app/1.0/users/1"),
+        "api_endpoint": format!("{node}/app/1.0/users/1"), "identity": token["identity"],
     });
     assert_eq!(token, expected);
     let claims = mozilla::payload(token["id"].as_str().unwrap());

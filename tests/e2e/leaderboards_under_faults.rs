@@ -138,17 +138,16 @@ async fn a_commons_that_is_restored_or_lost_catches_up_by_itself() {
 #[tokio::test]
 async fn shards_that_are_restored_to_before_a_move_take_their_entries_back() {
     let (cluster, _) = four_players(Cluster::plan(2)).await;
-    let tables = ["gates", "eyrie_players", "eyrie_scores"];
-    cluster.nodes.iter().for_each(|node| back_up(&node.shard, &tables));
-    back_up(&cluster.directory, &["users", "eyrie_accounts"]);
+    cluster.settle().await;
+    let stores = [&cluster.nodes[0].shard, &cluster.nodes[1].shard, &cluster.directory];
+    let copies = stores.map(Store::snapshot);
     submit(&move_user(&cluster, 1, 1, "").await, "b", 99).await;
     cluster.tidy().await;
     all_published(&cluster).await;
 
-    cluster.nodes.iter().for_each(|node| restore(&node.shard, &tables));
-    restore(&cluster.directory, &["users", "eyrie_accounts"]);
+    stores.iter().zip(&copies).for_each(|(store, copy)| store.go_back_to(copy));
     cluster.manual.advance(1);
-    cluster.eyrie("recover").await.unwrap();
+    cluster.eyrie("recover --force").await.unwrap();
     all_published(&cluster).await;
     shows(&cluster.login("u2").await, "b", ALL_FOUR).await;
 }

@@ -2,7 +2,7 @@
 //!
 //! They run on SQLite, or on the server that `EYRIE_TEST_POSTGRES_URL` or `EYRIE_TEST_MYSQL_URL` names (with
 //! `--features postgres` or `mysql`). Those that need other programs are ignored unless `--include-ignored`
-//! asks for them, and then fail if the program is missing. `.ci/run` runs them all.
+//! asks for them, and then fail if the program is missing. `.ci/full` runs them all.
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,
@@ -49,6 +49,9 @@ mod records_sync;
 mod replicas;
 mod restore;
 mod revocation;
+mod rollback_model;
+mod rollbacks;
+mod rollbacks_of_sync;
 mod sign_on;
 mod signed_requests;
 mod stable_interfaces;

@@ -32,14 +32,15 @@ async fn used_once() -> (Cluster, u16) {
     let (cluster, port) = (Cluster::plan(1).apart(), free_ports(1));
     let servers = one_machine(&cluster, port).await.unwrap();
     cluster.login("alice").await.increment().await.ok();
+    cluster.settle().await;
     servers.stop().await;
     (cluster, port)
 }
 
-async fn assert_inherits_nothing(cluster: &Cluster) {
+async fn assert_alice_alone_has_her_data(cluster: &Cluster) {
     let stranger = cluster.login("stranger").await;
     assert!(stranger.uid > 1);
-    assert_eq!(stranger.number().await, 0);
+    assert_eq!((stranger.number().await, cluster.login("alice").await.number().await), (0, 1));
 }
 
 #[tokio::test]
@@ -51,7 +52,7 @@ async fn one_machine_does_not_start_on_an_empty_directory_unless_told_to() {
 
     cluster.eyrie("recover --at-next-start").await.unwrap();
     let _servers = one_machine(&cluster, port).await.unwrap();
-    assert_inherits_nothing(&cluster).await;
+    assert_alice_alone_has_her_data(&cluster).await;
 }
 
 #[tokio::test]
@@ -68,14 +69,17 @@ async fn one_machine_does_not_start_on_an_empty_shard_unless_told_to() {
 
     cluster.nodes[0].shard = empty;
     cluster.eyrie("recover --at-next-start").await.unwrap();
+    assert!(one_machine(&cluster, port).await.err().unwrap().contains("--accept-empty"));
+    cluster.eyrie(&format!("recover --accept-empty {}", local(port))).await.unwrap();
     let _servers = one_machine(&cluster, port).await.unwrap();
     assert_eq!(cluster.login("alice").await.number().await, 0);
 }
 
 #[tokio::test]
-async fn a_used_node_that_joins_an_empty_directory_hands_nobody_its_data() {
+async fn a_used_node_that_joins_an_empty_directory_brings_its_users() {
     let mut cluster = Cluster::of(1).await;
     cluster.login("alice").await.increment().await.ok();
+    cluster.settle().await;
     let add = format!("nodes add {} --capacity 5", cluster.nodes[0].url);
     for (name, is_up) in [("second", true), ("third", false)] {
         cluster.kill(Role::TokenServer).await;
@@ -87,9 +91,12 @@ async fn a_used_node_that_joins_an_empty_directory_hands_nobody_its_data() {
             cluster.kill(Role::Node(0)).await;
             cluster.eyrie(&add).await.unwrap();
             cluster.revive(Role::Node(0)).await;
-            eventually("the shard is seen", async || cluster.directory.count("eyrie_shards") == 1).await;
         }
-        assert_inherits_nothing(&cluster).await;
+        cluster.until_standing(0, "unrecognised").await;
+        assert_eq!(cluster.ask("stranger", json!({})).await.outcome(), (503, "recovering"));
+        cluster.manual.advance(31);
+        cluster.until_recovered().await;
+        assert_alice_alone_has_her_data(&cluster).await;
     }
 }
 
@@ -142,7 +149,7 @@ async fn a_move_ends_at_the_new_address_of_a_node_that_was_renamed_meanwhile() {
     let slow = StandIn::waiting(move |call| {
         let (inside, (arrived, resume, first)) = (inside.clone(), signals.clone());
         async move {
-            if call.method == "POST" && first.swap(false, SeqCst) {
+            if call.method == "POST" && call.uri.path().ends_with("/gates") && first.swap(false, SeqCst) {
                 arrived.notify_one();
                 resume.notified().await;
             }
@@ -180,6 +187,7 @@ async fn a_separate_node_on_an_empty_shard_answers_503_until_it_is_put_right_or_
     let mut cluster = Cluster::of(1).await;
     let (alice, bob) = (cluster.login("alice").await, cluster.login("bob").await);
     alice.increment().await.ok();
+    cluster.settle().await;
     let empty = Store::new(cluster.folder(), "empty");
     let used = std::mem::replace(&mut cluster.nodes[0].shard, empty);
     cluster.restart(Role::Node(0)).await;
@@ -200,7 +208,8 @@ async fn a_separate_node_on_an_empty_shard_answers_503_until_it_is_put_right_or_
     cluster.nodes[0].shard = empty;
     cluster.restart(Role::Node(0)).await;
     cluster.kill(Role::TokenServer).await;
-    cluster.eyrie("recover").await.unwrap();
+    assert!(cluster.eyrie("recover --force").await.unwrap_err().contains("another shard"));
+    cluster.eyrie(&format!("recover --accept-empty {}", cluster.nodes[0].url)).await.unwrap();
     cluster.start(Role::TokenServer).await;
     assert_eq!((alice.get("/game").await.code, cluster.login("alice").await.number().await), (401, 0));
 }

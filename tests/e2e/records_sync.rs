@@ -145,7 +145,7 @@ async fn history_is_gone_once_a_deletion_is_too_old_or_one_too_many() {
 }
 
 #[tokio::test]
-async fn versions_rise_and_devices_list_afresh_after_an_erasure_and_a_restore() {
+async fn versions_rise_and_devices_list_afresh_after_an_erasure() {
     let cluster = Cluster::of(1).await;
     let alice = cluster.login("alice").await;
     let first = fill(&alice, "b", 0..1).await;
@@ -162,10 +162,7 @@ async fn versions_rise_and_devices_list_afresh_after_an_erasure_and_a_restore() 
         (410, vec!["00002".to_owned()])
     );
 
-    cluster.eyrie("recover").await.unwrap();
-    let alice = cluster.login("alice").await;
-    assert_eq!(since(&alice, anew).await.code, 410);
-    assert_eq!(since(&alice, pages(&alice, "").await.1).await.code, 200);
+    assert_eq!(since(&alice, erased).await.json.get("lost_after"), None, "it was given up, and not lost");
 }
 
 #[tokio::test]

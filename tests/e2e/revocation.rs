@@ -48,6 +48,7 @@ async fn a_revocation_ends_earlier_tokens_and_no_later_one() {
 async fn a_revocation_outlives_a_crash_and_reaches_a_node_that_was_down() {
     let mut cluster = Cluster::plan(2).apart().launch().await;
     let (alice, bob) = (cluster.login("alice").await, cluster.login("bob").await);
+    cluster.settle().await;
     cluster.kill(Role::Node(0)).await;
     cluster.kill(Role::Node(1)).await;
     let later = cluster.session(cluster.ask("alice", json!({"generation": 1})).await);

@@ -221,9 +221,11 @@ async fn each_table_that_holds_a_users_rows_moves_with_them() {
 "SELECT table_name AS v FROM information_schema.columns WHERE table_schema = DATABASE() AND column_name = 'uid'",
 "SELECT table_name AS v FROM information_schema.columns WHERE table_schema = current_schema() AND column_name = 'uid'",
 ));
-    let mut moving =
-        [eyrie_node::user_tables(), ["gates", "eyrie_copies", "eyrie_copy_changes"].map(String::from).into()]
-            .concat();
+    let mut moving = [
+        eyrie_node::user_tables(),
+        ["gates", "eyrie_seals", "eyrie_copies", "eyrie_copy_changes"].map(String::from).into(),
+    ]
+    .concat();
     tables.sort();
     moving.sort();
     assert_eq!(tables, moving, "list the table in its extension's `tables`");

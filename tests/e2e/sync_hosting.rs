@@ -56,7 +56,8 @@ async fn init_and_serve_are_all_that_it_takes_and_the_operator_chooses_who_gets_
         [&json!("Ok"), &json!({"enabled": true, "size": 2_097_152_000})]
     );
     assert!(eyrie(folder, &["users", "list"]).await.unwrap().contains("3 B"));
-    assert!(!eyrie(folder, &["doctor"]).await.unwrap().contains("warning"));
+    let report = eyrie(folder, &["doctor"]).await.unwrap();
+    assert!(!report.contains("warning"), "{report}");
 
     server.kill().await;
     edit(folder, "allow_new_users = true", "allow_new_users = false");
@@ -91,8 +92,9 @@ async fn a_server_that_cannot_reach_its_public_address_restores_and_says_that_ph
     let global = async |method: &str, prefix: &str| {
         let alice = login(&format!("{}{prefix}/1.0/sync/1.5", local(port)), "alice").await;
         let signature = alice.sign(method, &format!("{}/storage/meta/global", alice.endpoint), None, 0);
-        let signed = request(method, &format!("{}{prefix}/1.5/1/storage/meta/global", local(port)))
-            .header("authorization", signature);
+        let signed =
+            request(method, &format!("{}{prefix}/1.5/{}/storage/meta/global", local(port), alice.uid))
+                .header("authorization", signature);
         send(signed.json(&json!({"payload": r#"{"syncID":"old"}"#}))).await.ok()
     };
     global("PUT", "/firefox").await;

@@ -117,7 +117,7 @@ async fn a_mozilla_node_becomes_one_of_eyries_with_its_users() {
 }
 
 #[tokio::test]
-async fn a_recovery_gives_meta_global_new_ids_and_leaves_the_rest() {
+async fn a_recovery_after_a_restore_gives_meta_global_new_ids_and_leaves_the_rest() {
     let mut cluster = Cluster::plan(1).for_sync().apart().launch().await;
     let alice = with_a_tab(&cluster, "alice").await;
     let global = json!({"syncID": "old", "storageVersion": 5, "engines": {"tabs": {"version": 1, "syncID": "old"}}, "declined": []});
@@ -125,6 +125,8 @@ async fn a_recovery_gives_meta_global_new_ids_and_leaves_the_rest() {
     let tab = alice.get("/storage/tabs/a").await.ok();
     cluster.kill(Role::TokenServer).await;
     cluster.eyrie("recover").await.unwrap();
+    assert_eq!(alice.get("/storage/meta/global").await.ok()["modified"], written);
+    cluster.eyrie("recover --restored").await.unwrap();
     cluster.start(Role::TokenServer).await;
 
     let alice = cluster.sync_login("alice").await;

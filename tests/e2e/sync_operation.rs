@@ -53,8 +53,11 @@ async fn the_real_binary_takes_over_a_database_from_the_same_environment() {
     for last_columns in
         ["nodeid BIGINT NOT NULL, keys_changed_at BIGINT", "keys_changed_at BIGINT, nodeid BIGINT NOT NULL"]
     {
-        let mozilla =
-            Mozilla::plan().await.with("STATSD_HOST", "localhost").with("TOKENSERVER__RUN_MIGRATIONS", true);
+        let mozilla = Mozilla::plan()
+            .await
+            .with("STATSD_HOST", "localhost")
+            .with("TOKENSERVER__RUN_MIGRATIONS", true)
+            .with_real_uids();
         let db = &mozilla.db;
         let key = |kind| {
             db.pick(
@@ -80,10 +83,8 @@ async fn the_real_binary_takes_over_a_database_from_the_same_environment() {
         let mut command = eyrie_command(mozilla.folder.path(), &["serve"]);
         command.envs(mozilla.environment.clone());
         let server = Process::spawn(command, mozilla.folder.path()).serving(&mozilla.url).await;
-        assert_eq!(
-            [mozilla.uid("alice", 1234, 1234, "aaaa").await, mozilla.uid("bob", 1, 1, "bbbb").await],
-            [uid, uid + 1]
-        );
+        assert_eq!(mozilla.uid("alice", 1234, 1234, "aaaa").await, uid);
+        assert!((2_000_000_000..10_000_000_000).contains(&mozilla.uid("bob", 1, 1, "bbbb").await));
         assert_eq!((their_schema(db), db.column("current_load", "nodes")), (schema, vec![2]));
         assert_eq!(
             send(mozilla.request("/1.0/app/1.0", &mozilla::token("alice", None), "1-")).await.code,
@@ -368,9 +369,11 @@ async fn purging_sends_the_signed_delete_and_spares_live_data() {
 }
 
 #[tokio::test]
-async fn after_a_recovery_new_uids_still_fit_mozillas_storage_server() {
-    let mozilla = Mozilla::new().await;
-    mozilla.uid("alice", 1, 1, "aaaa").await;
-    mozilla.eyrie("recover").await.unwrap();
-    assert_eq!(mozilla.uid("bob", 1, 1, "aaaa").await.to_string().len(), 10);
+async fn new_uids_fit_mozillas_storage_server_whatever_the_directory_holds() {
+    let mozilla = Mozilla::plan().await.with_real_uids().launch().await;
+    let alice = mozilla.uid("alice", 1, 1, "aaaa").await;
+    mozilla.db.sql("UPDATE users SET uid = 1700000000000");
+    mozilla.manual.advance(1);
+    let bob = mozilla.uid("bob", 1, 1, "aaaa").await;
+    assert!(bob > alice && bob.to_string().len() == 10, "{bob}");
 }

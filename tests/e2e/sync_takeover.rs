@@ -153,7 +153,7 @@ async fn after_a_restore_a_user_who_is_copied_anew_gets_new_sync_ids() {
     cluster = cluster.launch().await;
     cluster.sync_login("alice").await;
     // As a backup from before the first request has it: nobody is copied yet.
-    cluster.eyrie("recover").await.unwrap();
+    cluster.eyrie("recover --restored").await.unwrap();
     assert_eq!(cluster.nodes[0].shard.count("eyrie_records"), 0);
     let user = cluster.sync_login("alice").await;
     let global = user.get("/storage/meta/global").await.ok();
@@ -462,6 +462,7 @@ async fn a_wrong_database_is_refused_with_its_cause_and_without_its_password() {
 #[tokio::test]
 async fn a_small_install_leaves_its_database_for_sqlite_files() {
     let mozilla = with_storage().await;
+    let mozilla = mozilla.with_real_uids();
     let (port, old) = (reqwest::Url::parse(&mozilla.url).unwrap().port().unwrap(), mozilla.db.url.clone());
     let mut server = serve(&mozilla, port).await;
     let uid = mozilla.uid("alice", 1, 1, "aaaa").await;

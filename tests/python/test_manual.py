@@ -118,6 +118,7 @@ def test_the_firefox_sync_page(tmp_path, accounts):
         first.edit_settings('kind = "mozilla"', f'kind = "mozilla"\noauth_server_url = "{accounts}"')
 
         reader.run_until("eyrie users list")
+        replacements["2051318120"] = str(sign_in(url, OWNER).json()["uid"])
         bookmark(sign_in(url, OWNER), "PUT", json={"payload": "x" * 1_270_000})
 
         reader.run_until("eyrie users admit")
@@ -127,7 +128,7 @@ def test_the_firefox_sync_page(tmp_path, accounts):
         assert sign_in(url, GUEST).status_code == 403
         wait_until(lambda: GUEST in first.run("eyrie users admit"))
         reader.run_until("eyrie users delete")
-        assert sign_in(url, GUEST).ok
+        replacements["2057675213"] = str(sign_in(url, GUEST).json()["uid"])
         reader.run_next()
         assert sign_in(url, GUEST).status_code == 403
 

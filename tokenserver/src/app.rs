@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::http::StatusCode;
-use eyrie_node_assignment::{Admission, DevicePolicy, Service, SignIn};
+use eyrie_node_assignment::{Admission, DevicePolicy, Fate, Service, ShardClaims, SignIn};
 use eyrie_shared::Uid;
 use eyrie_shared::http::{ApiError, Location};
 use eyrie_shared::token::{self, Claims};
@@ -32,6 +32,12 @@ pub(crate) struct Token {
     pub hashalg: &'static str,
     /// Where the user's routes start.
     pub api_endpoint: String,
+    /// Opaque. It is the same for each account that one person has had.
+    pub identity: String,
+    /// With `previous_uid`, if that account no longer exists: `deleted`, or `lost` if the server has gone back to before it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub previous_account: Option<&'static str>,
 }
 
 pub(crate) async fn issue(server: &TokenServer, request: &TokenRequest<'_>) -> Result<Json<Token>, ApiError> {
@@ -51,6 +57,10 @@ pub(crate) async fn issue(server: &TokenServer, request: &TokenRequest<'_>) -> R
         .get("x-device-id")
         .map(|device| device_id(device.as_bytes(), Location::Header, "X-Device-ID"));
     let device = device.transpose()?;
+    let previous_uid = request.parameter("previous_uid")?.map(|uid| uid.parse::<Uid>()).transpose();
+    let previous_uid = previous_uid.map_err(|_| {
+        ApiError::bad_request("`previous_uid` must be a uid").at(Location::Url, "previous_uid")
+    })?;
     let admission = server
         .admit(
             &identity,
@@ -60,7 +70,14 @@ pub(crate) async fn issue(server: &TokenServer, request: &TokenRequest<'_>) -> R
             ),
         )
         .await?;
-    server.mint(admission, device, duration).await.map(Json)
+    let mut token = server.mint(admission, device, duration).await?;
+    if let Some(uid) = previous_uid {
+        token.previous_account = server.directory.users.fate(uid).await?.map(|fate| match fate {
+            Fate::Deleted => "deleted",
+            Fate::Lost => "lost",
+        });
+    }
+    Ok(Json(token))
 }
 
 async fn identify(server: &TokenServer, request: &TokenRequest<'_>) -> Result<Identity, ApiError> {
@@ -127,7 +144,7 @@ impl TokenServer {
         device: Option<String>,
         duration: u32,
     ) -> Result<Token, ApiError> {
-        let Admission { uid, node, epoch } = admission;
+        let Admission { uid, node, epoch, account, arrival, identity } = admission;
         let unusable = |error| {
             ApiError::unavailable("the user's node has no usable address")
                 .because(format!("uid {uid}: {error}"))
@@ -135,11 +152,22 @@ impl TokenServer {
         let key = self.app_keys.of(&self.directory, &node).map_err(unusable)?;
         let key = key.ok_or_else(|| ApiError::not_found("app-1.0 is off"))?;
         let url = &key.url;
-        let shard = self.directory.nodes.shard_for_token(url.as_str()).await?;
+        let ShardClaims { id: shard, mark } = self.directory.nodes.shard_for_token(url.as_str()).await?;
         let issued_at = self.clock.millis();
         let expires = issued_at / 1000 + i64::from(duration);
-        let claims =
-            Claims { uid, node, expires, salt: token::fresh_salt(), epoch, issued_at, device, shard };
+        let claims = Claims {
+            uid,
+            node,
+            expires,
+            salt: token::fresh_salt(),
+            epoch,
+            issued_at,
+            device,
+            shard,
+            mark,
+            account,
+            arrival,
+        };
         let credentials = key.signer.issue(&claims, &claims.salt).map_err(ApiError::internal)?;
         Ok(Token {
             id: credentials.id,
@@ -149,6 +177,8 @@ impl TokenServer {
             duration,
             hashalg: "sha256",
             api_endpoint: Service::App.api_endpoint(url.as_str(), uid),
+            identity,
+            previous_account: None,
         })
     }
 }

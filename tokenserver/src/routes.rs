@@ -88,6 +88,7 @@ pub(crate) fn router(server: &Arc<TokenServer>) -> Router {
         ("duration" = Option<u32>, Query, description = "A shorter life for the token, in seconds."),
         ("provider" = Option<String>, Query, description = "The provider's name. Needed for an assertion that is no JWT."),
         ("renew" = Option<bool>, Query, description = "Under `one_device`: answer `signed-in-elsewhere` rather than evict another device."),
+        ("previous_uid" = Option<i64>, Query, description = "For `app`: the uid that this device had before. The reply's `previous_account` says what became of it."),
         ("X-Device-ID" = Option<String>, Header, description = "For `app`: names the caller's device, in up to 128 ASCII characters."),
         ("X-KeyID" = Option<String>, Header, description = "For `sync`, where it is required: when the keys changed, and their fingerprint."),
         ("X-Client-State" = Option<String>, Header, description = "For `sync`: that fingerprint again, in hex."),
@@ -98,7 +99,7 @@ pub(crate) fn router(server: &Arc<TokenServer>) -> Router {
         (status = 401, description = "The assertion is refused, or its generation is out of date.", body = ErrorBody),
         (status = 403, description = "The user is blocked or not allowed, or new users are.", body = ErrorBody),
         (status = 404, description = "There is no such service.", body = ErrorBody),
-        (status = 503, description = "No node has room, or the directory or the provider is down.", body = ErrorBody),
+        (status = 503, description = "No node has room, the directory or the provider is down, or the directory is recovering.", body = ErrorBody),
     )
 )]
 async fn issue_token(

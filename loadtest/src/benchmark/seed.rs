@@ -13,12 +13,12 @@ pub(super) fn users(cluster: &Cluster, count: usize) -> anyhow::Result<()> {
     let (numbers, url) = (numbers(0, count), cluster.node_url(0));
     let users = format!(
         "INSERT INTO users SELECT n, service, CONCAT('u', n, '@load'), 0, '', 1, NULL, id, NULL FROM {numbers}, nodes WHERE node = '{url}' ORDER BY n;
-         INSERT INTO eyrie_accounts SELECT uid, 0, 0, 0, '{url}', NULL, FALSE, FALSE FROM users;
+         INSERT INTO eyrie_accounts SELECT uid, 0, 0, 0, '{url}', NULL, FALSE, FALSE, 0, 0, 0, 0 FROM users;
          UPDATE nodes SET current_load = {count} WHERE node = '{url}'"
     );
     cluster.sql("directory", &users)?;
     let games = format!(
-        "INSERT INTO gates SELECT n, 0, 0, 0, 0, 0, 1, 0 FROM {numbers} ORDER BY n; INSERT INTO games SELECT uid, 0, NULL, TRUE FROM gates"
+        "INSERT INTO gates SELECT n, 0, 0, 0, 0, 0, 1, 0, 0 FROM {numbers} ORDER BY n; INSERT INTO games SELECT uid, 0, NULL, TRUE FROM gates"
     );
     cluster.sql("node1", &games)
 }

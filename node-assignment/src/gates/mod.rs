@@ -1,9 +1,15 @@
 //! Changing users' gates on their nodes.
 
 mod outbox;
+pub(crate) mod seals;
 
-pub(crate) use outbox::enqueue;
+use std::sync::Arc;
+
+use tokio::sync::Notify;
+
 pub use outbox::{Backlog, Delivery};
+pub(crate) use outbox::{enqueue, note_missing_data};
+use seals::SealKeys;
 
 use crate::nodes::Nodes;
 use crate::store::Store;
@@ -12,10 +18,18 @@ use crate::store::Store;
 pub struct Gates {
     store: Store,
     nodes: Nodes,
+    pub(crate) keys: Arc<SealKeys>,
+    news: Arc<Notify>,
 }
 
 impl Gates {
     pub(crate) fn new(store: &Store, nodes: &Nodes) -> Self {
-        Self { store: store.clone(), nodes: nodes.clone() }
+        let keys = Arc::new(SealKeys::new(&store.settings));
+        Self { store: store.clone(), nodes: nodes.clone(), keys, news: Arc::default() }
+    }
+
+    /// Has the background work send calls that nobody waits for, such as a new user's.
+    pub(crate) fn deliver_soon(&self) {
+        self.news.notify_one();
     }
 }

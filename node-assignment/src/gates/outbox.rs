@@ -1,27 +1,33 @@
 //! Gate calls are written down in the transaction that decides them, sent at once, and retried
 //! until their node confirms them. Several processes may send the same call; a gate does not mind.
+//!
+//! A call is forgotten only once the shard's mark has advanced past it, so a shard that loses it gives itself away.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::{accounts, outbox};
+use eyrie_migrations::directory::{accounts, missing_data, outbox};
 use eyrie_shared::db::{Cached, Connection, ExecuteCached, Sql, SqlValue};
-use eyrie_shared::gate::{GateCall, Handout, Reason, Step};
+use eyrie_shared::gate::{GateCall, Handout, Reason, Sealed, State, Step};
 use eyrie_shared::{Outage, Tasks, Uid, lock};
 use futures_util::future::join_all;
 use serde::Serialize;
 
 use super::Gates;
+use super::seals::Seal;
 use crate::error::{CallError, DirectoryError};
+use crate::nodes::Caller;
 use crate::nodes::client::until_dropped;
 
 /// A node that returns must hear of a revocation within 2 s.
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
 /// Whoever queues a call also sends it, so the poll finds only those that have failed.
 const POLL_PAUSE: Duration = Duration::from_secs(1);
-const BATCH: i64 = 64;
+/// While new users keep coming, this lets their calls gather.
+const GATHERING_PAUSE: Duration = Duration::from_millis(50);
+const BATCH: usize = 256;
 
 /// The calls that wait for one node.
 #[derive(Clone, Debug, Queryable, Serialize)]
@@ -40,7 +46,7 @@ pub struct Delivery {
 }
 
 #[derive(Queryable)]
-struct PendingCall {
+struct Row {
     id: i64,
     url: String,
     uid: Uid,
@@ -50,33 +56,47 @@ struct PendingCall {
     move_number: i64,
     #[diesel(deserialize_as = i32)]
     step: Step,
-    /// The account's epoch and whether it is blocked, as they are now.
-    account: Option<(i64, bool)>,
 }
 
-/// The query for [`PendingCall`]s, whose type is too long to write.
-macro_rules! pending_calls {
-    () => {
-        outbox::table.left_join(accounts::table.on(accounts::uid.eq(outbox::uid))).select((
-            outbox::id,
-            outbox::url,
-            outbox::uid,
-            outbox::epoch,
-            outbox::reason,
-            outbox::move_number,
-            outbox::step,
-            (accounts::epoch, accounts::blocked).nullable(),
-        ))
-    };
+const ROW: (
+    outbox::id,
+    outbox::url,
+    outbox::uid,
+    outbox::epoch,
+    outbox::reason,
+    outbox::move_number,
+    outbox::step,
+) = (outbox::id, outbox::url, outbox::uid, outbox::epoch, outbox::reason, outbox::move_number, outbox::step);
+
+/// A call, with its user's account as that is now.
+struct PendingCall {
+    row: Row,
+    account: Option<Seal>,
 }
 
-impl PendingCall {
-    fn call(&self) -> GateCall {
-        let Self { uid, epoch, reason, move_number, step, .. } = *self;
-        // If the epoch has risen since, a later call tells.
-        let blocked = self.account.filter(|(current, _)| *current == epoch).map(|(_, blocked)| blocked);
-        GateCall { uid, epoch, reason, move_number, step, data: None, blocked }
+/// What a node has answered.
+#[derive(Default)]
+struct Receipts {
+    confirmed: Vec<i64>,
+    refused: Vec<i64>,
+    missing_data: Vec<Uid>,
+}
+
+fn with_accounts(conn: &mut Connection, rows: Vec<Row>) -> Result<Vec<PendingCall>, DirectoryError> {
+    if rows.is_empty() {
+        return Ok(Vec::new());
     }
+    let accounts = Seal::of_each(conn, &rows.iter().map(|row| row.uid).collect::<Vec<_>>())?;
+    Ok(rows.into_iter().map(|row| PendingCall { account: accounts.get(&row.uid).cloned(), row }).collect())
+}
+
+/// Records whether the user's own shard lacks the data that was moved to it.
+pub(crate) fn note_missing_data(conn: &mut Connection, uid: Uid, is_missing: bool) -> QueryResult<()> {
+    diesel::delete(missing_data::table.find(uid)).execute_cached(conn)?;
+    if is_missing {
+        diesel::insert_into(missing_data::table).values(missing_data::uid.eq(uid)).execute(conn)?;
+    }
+    Ok(())
 }
 
 /// Writes down calls to the node at `url`.
@@ -104,27 +124,31 @@ impl Gates {
     /// Like [`Gates::deliver`] for several users, and only to `node` if one is given.
     pub(crate) async fn deliver_to(&self, uids: Vec<Uid>, node: Option<&str>) -> Vec<DirectoryError> {
         let read = move |conn: &mut Connection| {
-            let theirs = pending_calls!().filter(outbox::uid.eq_any(&uids)).order(outbox::id);
-            Ok(eyrie_shared::on_backend!(conn, Cached::for_list(uids.len(), theirs).load(conn))?)
+            let theirs = outbox::table.filter(outbox::uid.eq_any(&uids)).order(outbox::id).select(ROW);
+            let rows = eyrie_shared::on_backend!(conn, Cached::for_list(uids.len(), theirs).load(conn))?;
+            with_accounts(conn, rows)
         };
         let mut calls: Vec<PendingCall> = match self.store.read(read).await {
             Ok(calls) => calls,
             Err(error) => return vec![error],
         };
-        calls.retain(|call| node.is_none_or(|node| node == call.url));
-        let (mut sent, mut failures) = (Vec::new(), Vec::new());
-        let mut silent = HashSet::new();
-        for run in calls.chunk_by(|earlier, later| earlier.url == later.url) {
-            let Some(PendingCall { url, .. }) = run.first().filter(|call| !silent.contains(&call.url)) else {
+        calls.retain(|call| node.is_none_or(|node| node == call.row.url));
+        let (mut answered, mut failures, mut silent) =
+            (Vec::<(&str, Receipts)>::new(), Vec::new(), HashSet::new());
+        for run in calls.chunk_by(|earlier, later| earlier.row.url == later.row.url) {
+            let Some(url) = run.first().map(|call| call.row.url.as_str()).filter(|url| !silent.contains(url))
+            else {
                 continue;
             };
-            if let Err(error) = self.send_in_order(run, &mut sent).await {
+            let mut receipts = Receipts::default();
+            if let Err(error) = self.send_in_order(run, &mut receipts).await {
                 silent.insert(url);
                 failures.push(error);
             }
+            answered.push((url, receipts));
         }
         // If this fails, the calls are merely sent again.
-        let _ = self.record(sent, Vec::new()).await;
+        join_all(answered.into_iter().map(|(url, receipts)| self.record(url, receipts))).await;
         failures
     }
 
@@ -163,19 +187,25 @@ impl Gates {
     pub(crate) fn start_retrying(&self, tasks: &Tasks) {
         let busy: Arc<Mutex<HashSet<String>>> = Arc::default();
         let state = (self.clone(), tasks.clone(), busy);
-        tasks.repeat("reading the outbox", POLL_PAUSE, &state, |(gates, tasks, busy)| async move {
-            let urls = gates
-                .store
-                .read(|conn| Ok(outbox::table.select(outbox::url).distinct().load::<String>(conn)?));
-            for url in urls.await?.into_iter().filter(|url| lock(&busy).insert(url.clone())) {
-                let (gates, busy) = (gates.clone(), Arc::clone(&busy));
-                tasks.background(async move {
-                    gates.retry_until_empty(&url).await;
-                    lock(&busy).remove(&url);
-                });
-            }
-            Ok::<(), DirectoryError>(())
-        });
+        tasks.repeat_or_wake(
+            "reading the outbox",
+            POLL_PAUSE,
+            &self.news,
+            &state,
+            |(gates, tasks, busy)| async move {
+                let urls = gates
+                    .store
+                    .read(|conn| Ok(outbox::table.select(outbox::url).distinct().load::<String>(conn)?));
+                for url in urls.await?.into_iter().filter(|url| lock(&busy).insert(url.clone())) {
+                    let (gates, busy) = (gates.clone(), Arc::clone(&busy));
+                    tasks.background(async move {
+                        gates.retry_until_empty(&url).await;
+                        lock(&busy).remove(&url);
+                    });
+                }
+                Ok::<(), DirectoryError>(())
+            },
+        );
     }
 
     /// Runs until nothing waits for `url`.
@@ -186,7 +216,8 @@ impl Gates {
             outage.observe(&round);
             match round {
                 Ok(0) => return,
-                Ok(_) => {}
+                Ok(BATCH..) => {}
+                Ok(_) => tokio::time::sleep(GATHERING_PAUSE).await,
                 Err(_) => tokio::time::sleep(RETRY_PAUSE).await,
             }
         }
@@ -195,82 +226,136 @@ impl Gates {
     /// Sends some of a node's calls, and tells how many got further. Calls that the node refuses go to
     /// the back of its queue, so they hold up no other.
     pub(crate) async fn deliver_batch(&self, url: &str) -> Result<usize, DirectoryError> {
-        let url = url.to_owned();
+        let own_url = url.to_owned();
         let next = move |conn: &mut Connection| {
-            let waiting = pending_calls!().filter(outbox::url.eq(&url)).order((outbox::refusals, outbox::id));
-            Ok(waiting.limit(BATCH).load::<PendingCall>(conn)?)
+            let waiting =
+                outbox::table.filter(outbox::url.eq(&own_url)).order((outbox::refusals, outbox::id));
+            let (mut rows, mut seen) =
+                (waiting.limit(BATCH as i64).select(ROW).load::<Row>(conn)?, HashSet::new());
+            // One request takes one call of each user.
+            rows.retain(|row| seen.insert(row.uid));
+            with_accounts(conn, rows)
         };
-        let calls = self.store.read(next).await?;
-        let Some((first, rest)) = calls.split_first() else { return Ok(0) };
-        let first_outcome = match self.send(first).await {
-            Err(
-                error @ DirectoryError::Node {
-                    cause: CallError::Unreachable(_) | CallError::WrongSecret, ..
-                },
-            ) => return Err(error),
-            outcome => outcome,
-        };
-        let outcomes = match self.send_together(rest).await {
-            Ok(true) => rest.iter().map(|_| Ok(())).collect(),
-            _ => join_all(rest.iter().map(|call| self.send(call))).await,
-        };
-        let (mut sent, mut refused, mut failure, mut count) = (Vec::new(), Vec::new(), None, 0);
-        for (call, outcome) in calls.iter().zip(std::iter::once(first_outcome).chain(outcomes)) {
-            if outcome.is_ok() { &mut sent } else { &mut refused }.push(call.id);
-            match outcome {
-                Ok(()) | Err(DirectoryError::Node { cause: CallError::StillDropping(_), .. }) => count += 1,
-                Err(error) => failure = failure.or(Some(error)),
+        let (calls, mut receipts) = (self.store.read(next).await?, Receipts::default());
+        let (mut count, mut failure) = (0, None);
+        if self.send_together(&calls, &mut receipts).await? {
+            count = calls.len();
+        } else {
+            let outcomes = join_all(calls.chunks(1).map(|alone| self.send(alone))).await;
+            for (alone, outcome) in calls.chunks(1).zip(outcomes) {
+                match outcome {
+                    Ok(missing_data) => receipts.confirm(alone, missing_data),
+                    Err(error) if error.is_outage() => return Err(error),
+                    Err(error) => {
+                        receipts.refused.push(alone[0].row.id);
+                        if !matches!(error, DirectoryError::Node { cause: CallError::StillDropping(_), .. }) {
+                            failure = failure.or(Some(error));
+                            continue;
+                        }
+                    }
+                }
+                count += 1;
             }
         }
-        self.record(sent, refused).await?;
+        self.record(url, receipts).await?;
         failure.filter(|_| count == 0).map_or(Ok(count), Err)
     }
 
-    /// Sends calls to one node until one fails, and adds the ids of the others to `sent`.
-    async fn send_in_order(&self, calls: &[PendingCall], sent: &mut Vec<i64>) -> Result<(), DirectoryError> {
-        if self.send_together(calls).await? {
-            sent.extend(calls.iter().map(|call| call.id));
-            return Ok(());
-        }
-        for call in calls {
-            until_dropped(|| self.send(call)).await?;
-            sent.push(call.id);
+    /// Sends calls to one node until one fails.
+    async fn send_in_order(
+        &self,
+        calls: &[PendingCall],
+        receipts: &mut Receipts,
+    ) -> Result<(), DirectoryError> {
+        if !self.send_together(calls, receipts).await? {
+            for alone in calls.chunks(1) {
+                receipts.confirm(alone, until_dropped(|| self.send(alone)).await?);
+            }
         }
         Ok(())
     }
 
     /// Tries calls to one node as one request. `false` means that they must go one by one.
-    async fn send_together(&self, calls: &[PendingCall]) -> Result<bool, DirectoryError> {
-        let [first, _, ..] = calls else { return Ok(false) };
-        if calls.iter().map(|call| call.uid).collect::<HashSet<_>>().len() < calls.len() {
+    async fn send_together(
+        &self,
+        calls: &[PendingCall],
+        receipts: &mut Receipts,
+    ) -> Result<bool, DirectoryError> {
+        if calls.len() < 2
+            || calls.iter().map(|call| call.row.uid).collect::<HashSet<_>>().len() < calls.len()
+        {
             return Ok(false);
         }
-        let all: Vec<GateCall> = calls.iter().map(PendingCall::call).collect();
-        match self.nodes.client.gate_all(&first.url, &all, Handout::Nothing).await {
-            Err(error @ DirectoryError::Node { cause: CallError::Unreachable(_), .. }) => Err(error),
-            outcome => Ok(outcome.is_ok()),
+        match self.send(calls).await {
+            Err(error) if error.is_outage() => Err(error),
+            outcome => Ok(outcome.map(|missing_data| receipts.confirm(calls, missing_data)).is_ok()),
         }
     }
 
-    async fn send(&self, call: &PendingCall) -> Result<(), DirectoryError> {
-        self.nodes.client.gate_all(&call.url, &[call.call()], Handout::Nothing).await.map(drop)
+    /// Gives the users whose data the shard lacks.
+    async fn send(&self, calls: &[PendingCall]) -> Result<Vec<Uid>, DirectoryError> {
+        let Some(first) = calls.first() else { return Ok(Vec::new()) };
+        let all: Vec<GateCall> = calls.iter().map(|call| self.gate_call(call)).collect();
+        let replies = self.nodes.client.gate_all(&first.row.url, &all, Handout::Nothing).await?;
+        Ok(replies
+            .iter()
+            .filter(|reply| reply.gate.state == State::Missing)
+            .map(|reply| reply.gate.uid)
+            .collect())
     }
 
-    async fn record(&self, sent: Vec<i64>, refused: Vec<i64>) -> Result<(), DirectoryError> {
-        if sent.is_empty() && refused.is_empty() {
+    fn gate_call(&self, PendingCall { row, account }: &PendingCall) -> GateCall {
+        let Row { uid, epoch, reason, move_number, step, .. } = *row;
+        let call = GateCall { uid, epoch, reason, move_number, step, ..GateCall::default() };
+        let Some(mut account) = account.clone() else { return call };
+        let is_home = account.home.as_ref() == Some(&row.url);
+        account.owner.take_if(|_| !is_home);
+        GateCall {
+            account: account.id,
+            // If the epoch has risen since, a later call tells.
+            blocked: (account.epoch == epoch).then_some(account.blocked),
+            arrival: if is_home && account.arrival <= move_number { account.arrival } else { 0 },
+            seal: self.keys.seal(uid, &account).map(|text| Sealed { revision: account.revision(), text }),
+            ..call
+        }
+    }
+
+    async fn record(&self, url: &str, receipts: Receipts) -> Result<(), DirectoryError> {
+        let Receipts { confirmed, refused, missing_data } = receipts;
+        if confirmed.is_empty() && refused.is_empty() {
             return Ok(());
         }
+        if !confirmed.is_empty() {
+            self.nodes.client.advance(url, Caller::default()).await?;
+        }
+        let url = url.to_owned();
         self.store
             .change(move |conn| {
-                let confirmed = diesel::delete(outbox::table.filter(outbox::id.eq_any(&sent)));
-                eyrie_shared::on_backend!(conn, Cached::for_list(sent.len(), confirmed).execute(conn))?;
+                let done = diesel::delete(outbox::table.filter(outbox::id.eq_any(&confirmed)));
+                eyrie_shared::on_backend!(conn, Cached::for_list(confirmed.len(), done).execute(conn))?;
                 for id in &refused {
                     diesel::update(outbox::table.find(id))
                         .set(outbox::refusals.eq(outbox::refusals + 1))
                         .execute_cached(conn)?;
                 }
+                for uid in &missing_data {
+                    // The operator may have given the data up meanwhile.
+                    let awaited = accounts::table
+                        .find(uid)
+                        .filter(accounts::home.eq(&url).and(accounts::arrival.gt(0)));
+                    if awaited.count().get_result::<i64>(conn)? > 0 {
+                        note_missing_data(conn, *uid, true)?;
+                    }
+                }
                 Ok(())
             })
             .await
+    }
+}
+
+impl Receipts {
+    fn confirm(&mut self, calls: &[PendingCall], missing_data: Vec<Uid>) {
+        self.confirmed.extend(calls.iter().map(|call| call.row.id));
+        self.missing_data.extend(missing_data);
     }
 }

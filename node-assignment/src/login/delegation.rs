@@ -20,6 +20,7 @@ pub(crate) enum Verdict<T> {
     NewUsersDisabled,
     Blocked,
     InvalidGeneration,
+    Recovering(String),
 }
 
 impl<T> Verdict<T> {
@@ -29,6 +30,7 @@ impl<T> Verdict<T> {
             Err(DirectoryError::NewUsersDisabled) => Self::NewUsersDisabled,
             Err(DirectoryError::Blocked) => Self::Blocked,
             Err(DirectoryError::InvalidGeneration) => Self::InvalidGeneration,
+            Err(DirectoryError::Recovering(why)) => Self::Recovering(why),
             outcome => Self::Placed(outcome?),
         })
     }
@@ -46,9 +48,7 @@ impl Login {
     /// The bearer tokens of such requests, the current one first. They come from the directory's
     /// own secrets, so that a token server needs no `admin_token`.
     pub(crate) fn placement_keys(&self) -> Vec<Secret> {
-        let masters = &self.store.settings.master_secrets;
-        let secrets =
-            masters.iter().chain(self.store.settings.sync_secret.iter().filter(|_| masters.is_empty()));
+        let secrets = self.store.settings.own_secrets().iter();
         secrets.map(|secret| keys::derive_secret(secret, "eyrie/v1/placement")).collect()
     }
 
@@ -79,6 +79,7 @@ impl Login {
             Verdict::Placed(placed) => Ok(placed),
             Verdict::NoRoom => Err(DirectoryError::NoRoom(service)),
             Verdict::NewUsersDisabled => Err(DirectoryError::NewUsersDisabled),
+            Verdict::Recovering(why) => Err(DirectoryError::Recovering(why)),
             Verdict::Blocked => Err(DirectoryError::Blocked),
             Verdict::InvalidGeneration => Err(DirectoryError::InvalidGeneration),
         }

@@ -2,15 +2,14 @@
 
 use std::collections::HashMap;
 
-use eyrie_shared::Uid;
 use eyrie_shared::db::{Batcher, Connection, Database, DbError};
 
 use crate::error::DirectoryError;
 use crate::nodes::{Node, of_service, placement};
 use crate::service::Service;
-use crate::users::{NewUser, Place, create_all};
+use crate::users::{Account, NewUser, Place, create_all};
 
-type Placed = Option<(Uid, Node)>;
+type Placed = Option<(Account, Node)>;
 
 pub(crate) struct NewUserBatches(Option<Batcher<NewUser, Placed>>);
 
@@ -32,7 +31,7 @@ impl NewUserBatches {
         }))
     }
 
-    /// Gives the user's uid and node. It takes only the usual case. If no node has room, or if someone
+    /// Gives the user's account and node. It takes only the usual case. If no node has room, or if someone
     /// in the batch exists after all, it gives `None`, and the ordinary path decides.
     pub async fn place(&self, user: NewUser) -> Result<Placed, DbError> {
         let Some(batcher) = &self.0 else { return Ok(None) };
@@ -60,13 +59,13 @@ fn place(
     if chosen.is_empty() {
         return Ok(());
     }
-    let uids = create_all(
+    let accounts = create_all(
         conn,
         &chosen.iter().map(|(index, node)| (&batch[*index], Place::from(node))).collect::<Vec<_>>(),
     )?;
     gains.into_iter().try_for_each(|(node, gain)| placement::count_many_in(conn, node, gain))?;
-    for ((index, node), uid) in chosen.into_iter().zip(uids) {
-        placed[index] = Some((uid, node));
+    for ((index, node), account) in chosen.into_iter().zip(accounts) {
+        placed[index] = Some((account, node));
     }
     Ok(())
 }
@@ -102,6 +101,7 @@ mod tests {
                 client_state,
                 device: None,
                 now: 1,
+                uids: crate::store::uids::UidScheme::Long,
             };
             batches.place(user).await.unwrap().is_some()
         };

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::users;
-use eyrie_shared::Uid;
 use eyrie_shared::db::{Connection, ExecuteCached};
 use eyrie_shared::gate::Reason;
+use eyrie_shared::{ShortDigest, Uid};
 use serde::{Deserialize, Serialize};
 
 use super::Login;
 use crate::error::DirectoryError;
 use crate::nodes::{self, canonical, placement};
 use crate::service::Service;
+use crate::store::uids::UidScheme;
 use crate::users::{Account, NewUser, Place, Record, create_one, passwords};
 
 /// A verified identity that asks for a token.
@@ -49,6 +50,11 @@ pub struct Admission {
     pub uid: Uid,
     pub node: String,
     pub epoch: i64,
+    /// The account's random id.
+    pub account: i64,
+    pub arrival: i64,
+    /// The same for each account that this person has had, and it does not name them.
+    pub identity: String,
 }
 
 impl Login {
@@ -63,15 +69,18 @@ impl Login {
         if let Some(server) = self.assignment_url.as_ref().filter(|_| unplaced) {
             return self.delegate(server, Service::App, &*request).await;
         }
-        let now = self.store.clock.millis();
+        let (now, uids) = (self.store.clock.millis(), UidScheme::of(&self.store.settings, Service::App));
         if record.is_none()
-            && let Some((uid, node)) = self.new_users.place(request.new_user(now)).await?
+            && let Some((account, _)) = self.new_users.place(request.new_user(uids, now)).await?
         {
-            return Ok(Admission { uid, node: canonical(&node.url), epoch: 0 });
+            self.gates.deliver_soon();
+            return Ok(request.admission(&account));
         }
-        let admission = self.store.change(move |conn| request.apply(conn, now)).await?;
+        let admission = self.store.change(move |conn| request.apply(conn, uids, now)).await?;
         if record.is_some() {
             self.gates.deliver_briefly(admission.uid).await;
+        } else {
+            self.gates.deliver_soon();
         }
         Ok(admission)
     }
@@ -82,7 +91,7 @@ impl SignIn {
         self.generation.unwrap_or(0)
     }
 
-    fn new_user(&self, now: i64) -> NewUser {
+    fn new_user(&self, uids: UidScheme, now: i64) -> NewUser {
         let (email, generation) = (self.key.clone(), self.generation());
         NewUser {
             service: Service::App,
@@ -92,6 +101,7 @@ impl SignIn {
             client_state: String::new(),
             device: self.device.clone().filter(|_| self.device_policy != DevicePolicy::Shared),
             now,
+            uids,
         }
     }
 
@@ -122,7 +132,7 @@ impl SignIn {
         let account = record.settled()?;
         let unchanged =
             record.replaced_at.is_none() && self.generation() <= record.generation && !self.evicts(account);
-        unchanged.then(|| admission(account))
+        unchanged.then(|| self.admission(account))
     }
 
     /// A request that names no device counts as a new one.
@@ -130,10 +140,10 @@ impl SignIn {
         self.device_policy != DevicePolicy::Shared && (self.device.is_none() || self.device != account.device)
     }
 
-    fn apply(&self, conn: &mut Connection, now: i64) -> Result<Admission, DirectoryError> {
+    fn apply(&self, conn: &mut Connection, uids: UidScheme, now: i64) -> Result<Admission, DirectoryError> {
         let record = Record::by_key(conn, &self.key)?;
         self.check(record.as_ref())?;
-        let Some(mut record) = record else { return self.create(conn, now) };
+        let Some(mut record) = record else { return self.create(conn, uids, now) };
         if record.needs_node() {
             record = reassign(conn, &record)?;
         }
@@ -148,13 +158,19 @@ impl SignIn {
             account.device.clone_from(&self.device);
             account.raise_epoch(conn, Reason::SignedInElsewhere, now)?;
         }
-        Ok(admission(&account))
+        Ok(self.admission(&account))
     }
 
-    fn create(&self, conn: &mut Connection, now: i64) -> Result<Admission, DirectoryError> {
+    fn create(&self, conn: &mut Connection, uids: UidScheme, now: i64) -> Result<Admission, DirectoryError> {
         let node = placement::place_app_user(conn)?;
-        let uid = create_one(conn, &self.new_user(now), Place::from(&node))?;
-        Ok(Admission { uid, node: canonical(&node.url), epoch: 0 })
+        Ok(self.admission(&create_one(conn, &self.new_user(uids, now), Place::from(&node))?))
+    }
+
+    fn admission(&self, account: &Account) -> Admission {
+        let Account { uid, epoch, id, arrival, .. } = *account;
+        let (node, identity) =
+            (account.home.clone().unwrap_or_default(), ShortDigest::of(self.key.as_bytes()).to_string());
+        Admission { uid, node, epoch, account: id, arrival, identity }
     }
 }
 
@@ -171,8 +187,4 @@ fn reassign(conn: &mut Connection, record: &Record) -> Result<Record, DirectoryE
     let columns = (users::nodeid.eq(node.id), users::replaced_at.eq(None::<i64>));
     diesel::update(users::table.find(record.uid)).set(columns).execute(conn)?;
     Record::by_uid(conn, record.uid)
-}
-
-fn admission(account: &Account) -> Admission {
-    Admission { uid: account.uid, node: account.home.clone().unwrap_or_default(), epoch: account.epoch }
 }

@@ -191,7 +191,7 @@ pub(super) struct Ended {
 pub(super) fn end(
     conn: &mut Connection,
     ending: &[Move],
-    holder: Option<i64>,
+    holder: i64,
     flip: bool,
     now: i64,
 ) -> Result<Ended, DirectoryError> {
@@ -221,7 +221,13 @@ pub(super) fn end(
         rehome(conn, &arriving, *to_node)?;
         let uids: Vec<Uid> = flipped.iter().map(|begun| begun.uid).collect();
         let theirs = accounts::table.filter(accounts::uid.eq_any(&uids));
-        execute_for!(conn, uids, diesel::update(theirs).set(accounts::home.eq(to_url)))?;
+        let (placement, arrival) =
+            (accounts::placement.eq(accounts::move_number), accounts::arrival.eq(accounts::move_number));
+        execute_for!(
+            conn,
+            uids,
+            diesel::update(theirs).set((accounts::home.eq(to_url), placement, arrival))
+        )?;
         let replaced = leftovers::table.filter(leftovers::uid.eq_any(&uids).and(leftovers::url.eq(to_url)));
         execute_for!(conn, uids, diesel::delete(replaced))?;
         notify(conn, &flipped, [(to_url, Step::Open), (from_url, Step::Release)], now)?;

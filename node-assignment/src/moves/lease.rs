@@ -34,11 +34,10 @@ pub struct Unfinished {
     pub bytes_copied: Option<i64>,
     pub bytes_total: Option<i64>,
     pub seconds_left: Option<i64>,
-    /// These three are `None` for a move that an earlier release has begun.
     #[serde(skip)]
-    pub(super) holder: Option<i64>,
+    pub(super) holder: i64,
     #[serde(skip)]
-    expires_at: Option<i64>,
+    expires_at: i64,
     #[serde(skip)]
     rate: Option<i64>,
 }
@@ -46,17 +45,15 @@ pub struct Unfinished {
 /// The query for [`Unfinished`] moves, whose type is too long to write.
 macro_rules! unfinished {
     () => {
-        moves::table
-            .left_join(leases::table.on(leases::uid.eq(moves::uid).and(leases::number.eq(moves::number))))
-            .select((
-                moves::all_columns,
-                leases::bytes_copied.nullable(),
-                leases::bytes_total.nullable(),
-                leases::seconds_left.nullable(),
-                leases::holder.nullable(),
-                leases::expires_at.nullable(),
-                leases::rate.nullable(),
-            ))
+        moves::table.inner_join(leases::table.on(leases::uid.eq(moves::uid))).select((
+            moves::all_columns,
+            leases::bytes_copied,
+            leases::bytes_total,
+            leases::seconds_left,
+            leases::holder,
+            leases::expires_at,
+            leases::rate,
+        ))
     };
 }
 
@@ -73,7 +70,7 @@ impl Unfinished {
     }
 
     pub(super) fn is_deserted(&self, now: i64) -> bool {
-        self.expires_at.unwrap_or(self.begun.started_at + LENGTH_MS) <= now
+        self.expires_at <= now
     }
 
     pub(super) fn rate(&self) -> Rate {
@@ -87,8 +84,6 @@ impl Lease {
     }
 
     pub fn grant(&self, conn: &mut Connection, begun: &[Move], now: i64) -> QueryResult<()> {
-        // A process of an earlier release ends a move without deleting its lease.
-        forget(conn, &begun.iter().map(|begun| begun.uid).collect::<Vec<_>>())?;
         let row = |begun: &Move| {
             [
                 Some(begun.uid.get()),
@@ -110,6 +105,7 @@ impl Lease {
         else {
             return Ok(None);
         };
+        forget(conn, &[uid])?;
         self.grant(conn, std::slice::from_ref(&deserted.begun), now)?;
         let so_far =
             (leases::bytes_copied.eq(deserted.bytes_copied), leases::bytes_total.eq(deserted.bytes_total));

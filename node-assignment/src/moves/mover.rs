@@ -118,7 +118,10 @@ impl<'a> Mover<'a> {
         let copied = copy.run().await;
         outcome.needed_more_calls |= copy.has_begun();
         // If the old node died after an earlier mover's copy, that copy is all there is.
-        if matches!(&copied, Err(DirectoryError::Node { url, .. }) if *url == begun.from_url) {
+        let has_died =
+            |cause: &CallError| !matches!(cause, CallError::OutOfStep(_) | CallError::OtherMark(_));
+        if matches!(&copied, Err(DirectoryError::Node { url, cause }) if *url == begun.from_url && has_died(cause))
+        {
             let look = gate_calls(&accounts, Step::None);
             let target = self.moves.nodes.client.gate_all(&begun.to_url, &look, Handout::Nothing).await;
             if target.is_ok_and(|replies| expect_step(slice::from_ref(begun), &replies, Step::Load).is_ok()) {
@@ -160,7 +163,7 @@ impl<'a> Mover<'a> {
         copy: Result<Copied, DirectoryError>,
         outcome: &mut Outcome,
     ) -> Result<(), DirectoryError> {
-        let (Moves { store, gates, .. }, holder) = (self.moves, Some(self.lease.holder));
+        let (Moves { store, gates, .. }, holder) = (self.moves, self.lease.holder);
         let (ending, flip, now) = (group.to_vec(), copy.is_ok(), store.clock.millis());
         let Ended { flipped, undone } =
             store.change(move |conn| bookkeeping::end(conn, &ending, holder, flip, now)).await?;
@@ -198,6 +201,6 @@ pub(super) fn expect_step(group: &[Move], replies: &[GateReply], step: Step) -> 
     };
     let url = if step == Step::Fence { from_url } else { to_url };
     Err(DirectoryError::Conflict(format!(
-        "{url} has seen a later move of uid {uid} than the directory; if the directory was restored, run `eyrie recover`"
+        "{url} has seen a later move of uid {uid} than the directory; `eyrie recover` makes the two agree"
     )))
 }

@@ -1,5 +1,7 @@
 //! Moving one user to a node that the operator names.
 
+use diesel::prelude::*;
+use eyrie_migrations::directory::missing_data;
 use eyrie_shared::db::Connection;
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::{BaseUrl, Uid};
@@ -38,7 +40,8 @@ impl Moves {
                 None => {}
             }
             let (now, target) = (self.store.clock.millis(), to.to_string());
-            let (route, last_move) = self.store.change(move |conn| route_of(conn, uid, &target, now)).await?;
+            let (route, last_move) =
+                self.store.change(move |conn| route_of(conn, uid, &target, abandon_data, now)).await?;
             if route.from != route.to {
                 if own_move == Some(last_move) {
                     return Err(DirectoryError::Conflict(format!(
@@ -113,11 +116,24 @@ impl Moves {
 }
 
 /// Also gives the number of the user's latest move.
-fn route_of(conn: &mut Connection, uid: Uid, to: &str, now: i64) -> Result<(Route, i64), DirectoryError> {
+fn route_of(
+    conn: &mut Connection,
+    uid: Uid,
+    to: &str,
+    abandon_data: bool,
+    now: i64,
+) -> Result<(Route, i64), DirectoryError> {
     let record = Record::by_uid(conn, uid)?;
     bookkeeping::obstacle(&record).map_or(Ok(()), |why| Err(DirectoryError::Conflict(why)))?;
     let service = if record.is_app() { Service::App } else { Service::Sync };
     bookkeeping::own_node(conn, service, to)?;
-    let account = record.settle(conn, now)?;
+    let mut account = record.settle(conn, now)?;
+    // Naming their own node gives up data that is missing there.
+    if abandon_data
+        && account.home.as_deref() == Some(to)
+        && missing_data::table.find(uid).count().get_result::<i64>(conn)? > 0
+    {
+        account.relocate(conn, to.to_owned(), now)?;
+    }
     Ok((Route { service, from: account.home.unwrap_or_default(), to: to.to_owned() }, account.move_number))
 }

@@ -3,18 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use eyrie_shared::gate::{self, GateCall, GateReply, GateView, Handout, NodeStatus};
+use bytes::Bytes;
+use eyrie_shared::gate::{self, GateCall, GateReply, Handout, ListedGate, NodeStatus};
+use eyrie_shared::greeting::{self, Answer, Greeting};
 use eyrie_shared::hawk::{self, Outgoing};
 use eyrie_shared::http::{Refusal, SERVER_AUTHORIZATION};
 use eyrie_shared::wire::ErrorBody;
-use eyrie_shared::{BaseUrl, Clock, Secret, Uid, keys, outbound};
+use eyrie_shared::{BaseUrl, Secret, Uid, keys, outbound};
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderName, WWW_AUTHENTICATE};
 use reqwest::{Method, StatusCode, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::canonical;
+use super::marks::{MarkRow, Standing};
 use super::shard_ids::ShardIds;
+use super::{Caller, canonical, find_with_gates};
 use crate::error::{CallError, DirectoryError};
 use crate::service::Service;
 use crate::settings::DirectorySettings;
@@ -24,24 +27,28 @@ const JSON: &str = "application/json";
 const OTHER_PROTOCOL: &str =
     "it may speak another internal protocol than this process; `eyrie doctor` says which to upgrade";
 const STATUS_PATIENCE: Duration = Duration::from_secs(2);
+/// Another process may advance the mark while a call is on its way.
+const MAX_ROUNDS: usize = 16;
 pub(crate) const GATE_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(crate) struct NodeClient {
     pub http: reqwest::Client,
     pub shard_ids: ShardIds,
-    settings: Arc<DirectorySettings>,
-    clock: Clock,
+    pub(super) store: Store,
+    /// For the nodes of this process.
+    local_http: reqwest::Client,
     /// The service of every node that is called, in place of the one that the directory has for it.
     service: Option<Service>,
 }
 
 struct Call {
     method: Method,
-    /// What is signed, and where it is sent.
+    /// What is signed.
     url: Url,
-    address: Url,
-    body: bytes::Bytes,
+    /// Where it is sent instead, for a node of this process.
+    local_address: Option<Url>,
+    body: Bytes,
     patience: Duration,
 }
 
@@ -57,8 +64,8 @@ impl NodeClient {
         Ok(Self {
             http: outbound::client()?,
             shard_ids: ShardIds::new(store),
-            settings: Arc::clone(&store.settings),
-            clock: store.clock.clone(),
+            store: store.clone(),
+            local_http: outbound::client_for_own_port()?,
             service: None,
         })
     }
@@ -88,6 +95,7 @@ impl NodeClient {
         Ok(replies)
     }
 
+    /// A call that changes the shard.
     pub async fn post<T: DeserializeOwned>(
         &self,
         node: &str,
@@ -95,43 +103,86 @@ impl NodeClient {
         body: &impl Serialize,
         patience: Duration,
     ) -> Result<T, DirectoryError> {
-        let body = serde_json::to_vec(body).map_err(|error| DirectoryError::Invalid(error.to_string()))?;
-        self.call(node, Method::POST, path, body, patience).await
+        self.call_in_step(node, Method::POST, path, to_json(body)?, patience, Standing::takes_calls).await
     }
 
-    pub async fn gates(&self, node: &str, after: Uid, limit: u16) -> Result<Vec<GateView>, DirectoryError> {
+    pub async fn gates(&self, node: &str, after: Uid, limit: u16) -> Result<Vec<ListedGate>, DirectoryError> {
         let path = format!("{}?after={after}&limit={limit}", gate::GATES_PATH);
-        self.call(node, Method::GET, &path, Vec::new(), GATE_PATIENCE).await
+        self.call_in_step(node, Method::GET, &path, Bytes::new(), GATE_PATIENCE, Standing::is_ours).await
+    }
+
+    pub async fn roster(&self, node: &str) -> Result<Option<String>, DirectoryError> {
+        self.call(node, Method::GET, gate::ROSTER_PATH, Bytes::new(), GATE_PATIENCE).await
+    }
+
+    pub(super) async fn send_greeting(
+        &self,
+        node: &str,
+        shard: &str,
+        greeting: &Greeting,
+    ) -> Result<Answer, DirectoryError> {
+        let patience = if greeting.next == greeting.known { STATUS_PATIENCE } else { GATE_PATIENCE };
+        let (call, query) =
+            ((Method::POST, greeting::PATH, to_json(greeting)?), [("shard", shard.to_owned())]);
+        self.call_with(node, call, &query, patience).await
     }
 
     pub async fn status(&self, node: &str) -> Result<NodeStatus, DirectoryError> {
-        self.call(node, Method::GET, gate::STATUS_PATH, Vec::new(), STATUS_PATIENCE).await
+        self.call(node, Method::GET, gate::STATUS_PATH, Bytes::new(), STATUS_PATIENCE).await
     }
 
     pub async fn usage(&self, node: &str, uids: &[Uid]) -> Result<Vec<u64>, DirectoryError> {
-        self.call(
-            node,
-            Method::POST,
-            gate::USAGE_PATH,
-            serde_json::json!(uids).to_string().into(),
-            STATUS_PATIENCE,
-        )
-        .await
+        self.call(node, Method::POST, gate::USAGE_PATH, to_json(&uids)?, STATUS_PATIENCE).await
     }
 
     pub async fn refusals(&self, node: &str) -> Result<Vec<Refusal>, DirectoryError> {
-        self.call(node, Method::GET, gate::REFUSALS_PATH, Vec::new(), STATUS_PATIENCE).await
+        self.call(node, Method::GET, gate::REFUSALS_PATH, Bytes::new(), STATUS_PATIENCE).await
     }
 
     pub async fn report_restore(&self, node: &str) -> Result<(), DirectoryError> {
-        self.call(node, Method::POST, gate::RESTORED_PATH, Vec::new(), GATE_PATIENCE).await
+        self.call(node, Method::POST, gate::RESTORED_PATH, Bytes::new(), GATE_PATIENCE).await
     }
 
     /// Like [`NodeClient::status`], but only under the secret that signs tokens now.
     pub async fn status_under_signing_secret(&self, node: &str) -> Result<NodeStatus, DirectoryError> {
-        let mut settings = DirectorySettings::clone(&self.settings);
+        let mut settings = DirectorySettings::clone(&self.store.settings);
         settings.master_secrets.truncate(1);
-        Self { settings: Arc::new(settings), ..self.clone() }.status(node).await
+        Self { store: Store { settings: Arc::new(settings), ..self.store.clone() }, ..self.clone() }
+            .status(node)
+            .await
+    }
+
+    /// A call that the node takes only from the directory that its shard follows.
+    async fn call_in_step<T: DeserializeOwned>(
+        &self,
+        node: &str,
+        method: Method,
+        path: &str,
+        body: Bytes,
+        patience: Duration,
+        is_fit: fn(Standing) -> bool,
+    ) -> Result<T, DirectoryError> {
+        let (url, mut round) = (canonical(node), 0);
+        loop {
+            let MarkRow { shard_id, known, next, standing, .. } = self.mark_at(&url).await?;
+            // Nothing mends a node that was removed, and its last calls must still reach it.
+            let own_url = url.clone();
+            if !is_fit(standing)
+                && (!standing.is_ours()
+                    || self.store.read(move |conn| Ok(find_with_gates(conn, &own_url)?)).await?.is_some())
+            {
+                return Err(out_of_step(node, standing));
+            }
+            let query =
+                [("shard", shard_id), ("known", known.nonce.to_string()), ("next", next.nonce.to_string())];
+            match self.call_with(node, (method.clone(), path, body.clone()), &query, patience).await {
+                Err(DirectoryError::Node { cause: CallError::OtherMark(_), .. }) if round < MAX_ROUNDS => {
+                    round += 1
+                }
+                outcome => return outcome,
+            }
+            self.greet(node, Caller::default()).await?;
+        }
     }
 
     async fn call<T: DeserializeOwned>(
@@ -139,29 +190,35 @@ impl NodeClient {
         node: &str,
         method: Method,
         path: &str,
-        body: Vec<u8>,
+        body: Bytes,
         patience: Duration,
     ) -> Result<T, DirectoryError> {
-        let (service, shard) = self.shard_ids.of(&canonical(node)).await?;
+        let shard = self.shard_ids.of(&canonical(node)).await?.1.map(|shard| ("shard", shard.shard_id));
+        self.call_with(node, (method, path, body), shard.as_slice(), patience).await
+    }
+
+    async fn call_with<T: DeserializeOwned>(
+        &self,
+        node: &str,
+        (method, path, body): (Method, &str, Bytes),
+        query: &[(&str, String)],
+        patience: Duration,
+    ) -> Result<T, DirectoryError> {
+        let (service, _) = self.shard_ids.of(&canonical(node)).await?;
         let attempt = async {
             let unusable = |error: &dyn ToString| CallError::Unreachable(error.to_string());
             let base: BaseUrl = node.parse().map_err(|error| unusable(&error))?;
             let mut url: Url = format!("{base}{path}").parse().map_err(|error| unusable(&error))?;
-            if let Some(shard) = &shard {
-                url.query_pairs_mut().append_pair("shard", shard);
+            for (name, value) in query {
+                url.query_pairs_mut().append_pair(name, value);
             }
-            let local = self
-                .settings
-                .local_sync_nodes
-                .get(base.as_str())
-                .and_then(|origin| format!("{origin}{}", &url[url::Position::BeforePath..]).parse().ok());
-            let call = Call {
-                method,
-                address: local.unwrap_or_else(|| url.clone()),
-                url,
-                body: body.into(),
-                patience,
-            };
+            if let Some(file) = self.store.file_identity() {
+                url.query_pairs_mut().append_pair("file", &file.to_string());
+            }
+            let local = self.store.settings.local_nodes.get(base.as_str());
+            let local = local.map(|origin| format!("{origin}{}", &url[url::Position::BeforePath..]).parse());
+            let local_address = local.transpose().map_err(|error| unusable(&error))?;
+            let call = Call { method, url, local_address, body, patience };
             let body = self.send_under_any_secret(self.service.unwrap_or(service), &base, &call).await?;
             serde_json::from_slice(&body)
                 .map_err(|error| CallError::Refused(format!("with an unknown body: {error}")))
@@ -176,9 +233,9 @@ impl NodeClient {
         node: &BaseUrl,
         call: &Call,
     ) -> Result<Vec<u8>, CallError> {
-        for secret in self.settings.node_secrets(service, node) {
+        for secret in self.store.settings.node_secrets(service, node) {
             let key = keys::internal_key(&secret);
-            let mut reply = self.send(call, &key, self.clock.seconds()).await?;
+            let mut reply = self.send(call, &key, self.store.clock.seconds()).await?;
             if let Reply::Stale(seconds) = reply {
                 reply = self.send(call, &key, seconds).await?;
             }
@@ -194,7 +251,9 @@ impl NodeClient {
     async fn send(&self, call: &Call, key: &Secret, seconds: i64) -> Result<Reply, CallError> {
         let signing = Outgoing::new(call.method.as_str(), &call.url, seconds);
         let hash = hawk::payload_hash(JSON.as_bytes(), &call.body);
-        let response = (self.http.request(call.method.clone(), call.address.clone()))
+        let (http, address) =
+            call.local_address.as_ref().map_or((&self.http, &call.url), |own| (&self.local_http, own));
+        let response = (http.request(call.method.clone(), address.clone()))
             .header(AUTHORIZATION, signing.authorization(gate::CALLER_ID, key, Some(&hash)))
             .header(CONTENT_TYPE, JSON)
             .body(call.body.clone())
@@ -223,6 +282,9 @@ impl NodeClient {
                 _ if error.as_ref().is_some_and(|error| error.status == gate::STILL_DROPPING) => {
                     CallError::StillDropping
                 }
+                _ if error.as_ref().is_some_and(|error| error.status == greeting::OTHER_MARK) => {
+                    CallError::OtherMark
+                }
                 _ => CallError::Refused,
             };
             let why = error.map(|error| format!(": {}", error.description()));
@@ -234,6 +296,17 @@ impl NodeClient {
         }
         Ok(Reply::Body(body))
     }
+}
+
+pub(super) fn out_of_step(url: &str, standing: Standing) -> DirectoryError {
+    DirectoryError::Node {
+        url: url.to_owned(),
+        cause: CallError::OutOfStep(standing.problem().unwrap_or_default()),
+    }
+}
+
+fn to_json(body: &impl Serialize) -> Result<Bytes, DirectoryError> {
+    serde_json::to_vec(body).map(Bytes::from).map_err(|error| DirectoryError::Invalid(error.to_string()))
 }
 
 /// Repeats a call for as long as the node is deleting the rows that are in its way.

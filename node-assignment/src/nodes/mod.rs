@@ -1,8 +1,10 @@
 //! The nodes: which are registered, how full and how healthy each is, and calls to them.
 
 pub(crate) mod client;
+mod greeting;
 mod kinds;
 mod load_counts;
+pub(crate) mod marks;
 pub(crate) mod placement;
 mod probes;
 mod registration;
@@ -16,10 +18,13 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use client::NodeClient;
+pub(crate) use greeting::{Caller, Takeover};
 pub use kinds::Kind;
 pub(crate) use kinds::{find_with_gates, with_gates};
+pub use marks::Standing;
 pub use registry::{MAX_URL_CHARACTERS, NodeChange, NodeInfo};
-pub(crate) use registry::{Node, canonical, count_users, find, get, of_service};
+pub(crate) use registry::{Node, canonical, count_users, find, get, insert, of_service};
+pub use shards::ShardClaims;
 
 use crate::error::DirectoryError;
 use crate::store::Store;

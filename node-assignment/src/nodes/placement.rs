@@ -10,12 +10,14 @@ use eyrie_shared::db::{Connection, ExecuteCached};
 use super::{Node, of_service};
 use crate::error::DirectoryError;
 use crate::service::Service;
+use crate::store::uids::UidScheme;
 
 /// How `sync-1.5` users are placed.
 #[derive(Clone, Copy)]
 pub(crate) struct SyncPolicy {
     pub release_rate: f32,
     pub only_node: Option<i64>,
+    pub uids: UidScheme,
 }
 
 /// Takes a place on the healthy `app-1.0` node with the lowest share of its capacity in use.

@@ -10,33 +10,14 @@ use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::{Tasks, lock};
 use futures_util::future::join_all;
 
-use super::{Node, Nodes, canonical};
+use super::{Node, Nodes};
 use crate::error::DirectoryError;
 
 impl Nodes {
-    /// Marks each failing node that answers again as healthy, and compares shard ids where they may have
-    /// changed: on a node without users, and on one that has not confirmed the id that is stored now.
-    pub(crate) async fn probe_failed_and_new(
-        &self,
-        confirmed: &Mutex<HashMap<String, String>>,
-    ) -> Result<(), DirectoryError> {
-        let known = &self.client.shard_ids.read_all().await?.shards;
-        let is_in_doubt = |node: &Node| {
-            let url = canonical(&node.url);
-            // A node in this very process cannot get another shard unseen.
-            let may_have_changed = node.load == 0 && !self.store.settings.local_sync_nodes.contains_key(&url);
-            node.downed == 0
-                && (may_have_changed
-                    || known.get(&url).is_none_or(|id| lock(confirmed).get(&url) != Some(id)))
-        };
-        for (node, status) in self.probe(|node| node.problem.is_some() || is_in_doubt(node)).await? {
-            let Ok(NodeStatus { shard_id, .. }) = status else { continue };
-            let url = canonical(&node.url);
-            // Only then did the probe tell the node that its shard is the right one.
-            if known.get(&url) == Some(&shard_id) {
-                lock(confirmed).insert(url, shard_id);
-            }
-            if node.problem.is_some() {
+    /// Marks each failing node that answers again as healthy.
+    pub(crate) async fn probe_failed(&self) -> Result<(), DirectoryError> {
+        for (node, status) in self.probe(|node| node.problem.is_some()).await? {
+            if status.is_ok() {
                 self.record_outage(&node, None).await?;
             }
         }

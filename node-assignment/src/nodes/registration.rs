@@ -70,18 +70,19 @@ impl Nodes {
             }
             self.rename(&old.url, url).await?;
         }
-        // A recovery accepts the stores as they are.
-        if self.store.needs_recovery().await? {
-            return Ok(true);
-        }
-        if known_at.is_empty() && last_uid.get() == 0 && status.last_uid.get() > 0 {
+        // A mistyped URL gives an empty directory too, so it is rebuilt only on request.
+        if known_at.is_empty()
+            && last_uid.get() == 0
+            && status.last_uid.get() > 0
+            && !self.store.needs_recovery().await?
+        {
             return Err(DirectoryError::Conflict(
                 "its shard holds users, and the directory has none; check `directory.url`, or bring the directory \
-                 back with `eyrie import` or `eyrie restore`; if it is lost for good, run `eyrie recover --at-next-start`"
+                 back with `eyrie import` or `eyrie restore`; if it is lost for good, `eyrie recover --at-next-start` rebuilds it"
                     .into(),
             ));
         }
-        self.check_shard(url.as_str(), status).await.map(|_| true)
+        self.client.check_shard(url.as_str(), status).await.map(|_| true)
     }
 }
 

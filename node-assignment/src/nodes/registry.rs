@@ -76,8 +76,7 @@ impl Nodes {
         columns: NodeChange,
     ) -> Result<NodeInfo, DirectoryError> {
         columns.check()?;
-        let capacity =
-            columns.capacity.ok_or_else(|| DirectoryError::Invalid("a new node needs a capacity".into()))?;
+        columns.capacity.ok_or_else(|| DirectoryError::Invalid("a new node needs a capacity".into()))?;
         check_url(url)?;
         let url = url.clone();
         self.store
@@ -88,25 +87,7 @@ impl Nodes {
                         "{url} is already a {service} node; {cure}"
                     )));
                 }
-                let usual = if service == Service::App { Kind::Eyrie } else { Kind::Mozilla };
-                kinds::record(conn, service, url.as_str(), columns.kind.unwrap_or(usual))?;
-                let load = columns.current_load.unwrap_or(0);
-                let row = (
-                    nodes::service.eq(service::id_or_create(conn, service)?),
-                    nodes::node.eq(url.as_str()),
-                    nodes::available.eq(columns.available.unwrap_or((capacity - load).max(0))),
-                    nodes::current_load.eq(load),
-                    nodes::capacity.eq(capacity),
-                    nodes::downed.eq(i32::from(columns.downed == Some(true))),
-                    nodes::backoff.eq(i32::from(columns.backoff == Some(true))),
-                );
-                conn.catch_up_id_counter("nodes", "id")?;
-                diesel::insert_into(nodes::table).values(row).execute(conn)?;
-                // If a node was deleted with plain SQL, its id may be reused. Clear any outage recorded
-                // under it.
-                let id = conn.last_insert_id("nodes")?;
-                diesel::delete(outages::table.find(id)).execute(conn)?;
-                Ok(get(conn, service, url.as_str())?.info(service.name()))
+                Ok(insert(conn, service, url.as_str(), columns)?.info(service.name()))
             })
             .await
     }
@@ -257,6 +238,32 @@ impl Node {
             id: self.id,
         }
     }
+}
+
+pub(crate) fn insert(
+    conn: &mut Connection,
+    service: Service,
+    url: &str,
+    columns: NodeChange,
+) -> Result<Node, DirectoryError> {
+    let usual = if service == Service::App { Kind::Eyrie } else { Kind::Mozilla };
+    kinds::record(conn, service, url, columns.kind.unwrap_or(usual))?;
+    let (capacity, load) = (columns.capacity.unwrap_or(0), columns.current_load.unwrap_or(0));
+    let row = (
+        nodes::service.eq(service::id_or_create(conn, service)?),
+        nodes::node.eq(url),
+        nodes::available.eq(columns.available.unwrap_or((capacity - load).max(0))),
+        nodes::current_load.eq(load),
+        nodes::capacity.eq(capacity),
+        nodes::downed.eq(i32::from(columns.downed == Some(true))),
+        nodes::backoff.eq(i32::from(columns.backoff == Some(true))),
+    );
+    conn.catch_up_id_counter("nodes", "id")?;
+    diesel::insert_into(nodes::table).values(row).execute(conn)?;
+    // If a node was deleted with plain SQL, its id may be reused. Clear any outage recorded under it.
+    let id = conn.last_insert_id("nodes")?;
+    diesel::delete(outages::table.find(id)).execute(conn)?;
+    get(conn, service, url)
 }
 
 pub(crate) fn check_url(url: &BaseUrl) -> Result<(), DirectoryError> {

@@ -1,4 +1,4 @@
-//! The id of each node's shard and its service, kept in memory since every token and every call needs them.
+//! Each node's shard and its service, kept in memory since every token and every call needs them.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
@@ -8,16 +8,17 @@ use diesel::prelude::*;
 use eyrie_migrations::directory::{own_sync_nodes, shards};
 use eyrie_shared::lock;
 
+use super::marks::MarkRow;
 use crate::error::DirectoryError;
 use crate::service::Service;
 use crate::store::Store;
 
-/// How long another process's change may go unseen. An id changes only in a recovery, or on a node without users.
+/// How long another process's change may go unseen. A token may name an older mark, since that was confirmed too.
 const LIFETIME: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Known {
-    pub shards: HashMap<String, String>,
+    shards: HashMap<String, MarkRow>,
     sync_nodes: HashSet<String>,
 }
 
@@ -35,7 +36,7 @@ impl ShardIds {
     }
 
     /// `url` is in its canonical spelling. Only a node whose shard is known is answered from memory.
-    pub async fn of(&self, url: &str) -> Result<(Service, Option<String>), DirectoryError> {
+    pub async fn of(&self, url: &str) -> Result<(Service, Option<MarkRow>), DirectoryError> {
         let cached = lock(&self.cached).clone();
         let known = match cached
             .filter(|(read_at, known)| read_at.elapsed() < LIFETIME && known.shards.contains_key(url))
@@ -49,9 +50,20 @@ impl ShardIds {
         ))
     }
 
+    /// Lets this process's tokens name a mark as soon as it is confirmed.
+    pub fn update(&self, url: &str, row: &MarkRow) {
+        if let Some((_, known)) = lock(&self.cached).as_mut() {
+            Arc::make_mut(known).shards.insert(url.to_owned(), row.clone());
+        }
+    }
+
     pub async fn read_all(&self) -> Result<Arc<Known>, DirectoryError> {
         let read = |conn: &mut _| {
-            let shards = shards::table.load(conn)?.into_iter().collect();
+            let ids: Vec<(String, String)> = shards::table.load(conn)?;
+            let shards = ids
+                .into_iter()
+                .map(|(url, id)| Ok((url, MarkRow::of(conn, &id)?)))
+                .collect::<QueryResult<_>>()?;
             Ok(Known {
                 shards,
                 sync_nodes: own_sync_nodes::table

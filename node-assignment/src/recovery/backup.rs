@@ -7,7 +7,6 @@ use eyrie_migrations::{Store, shard};
 use eyrie_shared::Clock;
 use eyrie_shared::db::{Connection, DatabaseUrl, files};
 
-use super::reconcile::mark_restored;
 use crate::moves::Moves;
 
 /// Starts the name of a shard's copy.
@@ -19,6 +18,13 @@ pub struct StoreFile {
     /// Such as `directory`, or `shard of https://node1.example.com`.
     pub label: String,
     pub path: PathBuf,
+}
+
+/// A store that has been put back.
+pub struct Restored {
+    pub store: StoreFile,
+    /// Where the file that was in its place is now.
+    pub replaced: Option<PathBuf>,
 }
 
 pub struct Backup {
@@ -81,9 +87,8 @@ impl Backup {
         Ok(stores)
     }
 
-    /// Puts back each store that the folder has a copy of, and gives those. The `directory` is
-    /// marked as needing a recovery, whether it was one of them or not.
-    pub fn restore(mut self, directory: Option<&DatabaseUrl>, force: bool) -> anyhow::Result<Vec<StoreFile>> {
+    /// Puts back each store that the folder has a copy of, and gives those.
+    pub fn restore(mut self, force: bool) -> anyhow::Result<Vec<Restored>> {
         let expected: Vec<String> = self.stores.iter().map(|(_, copy)| copy.display().to_string()).collect();
         self.refuse_misnamed_shard()?;
         self.stores.retain(|(_, copy)| copy.exists());
@@ -105,17 +110,13 @@ impl Backup {
                 Clock::system().millis(),
             )?;
         }
-        let stores: Vec<StoreFile> = self.stores.into_iter().map(|(store, _)| store).collect();
-        match directory {
-            Some(DatabaseUrl::Sqlite(path)) if stores.iter().any(|store| store.path == *path) => {
-                mark_restored(&DatabaseUrl::Sqlite(draft_of(path)))?
-            }
-            Some(url) => mark_restored(url)?,
-            None => {}
-        }
         let aside = format!(".before-restore-{}", Clock::system().millis());
-        stores.iter().try_for_each(|store| replace_with_draft(&store.path, &aside))?;
-        Ok(stores)
+        let replace = |(store, _): (StoreFile, _)| {
+            let replaced = store.path.exists().then(|| suffixed(&store.path, &aside));
+            replace_with_draft(&store.path, &aside)?;
+            Ok(Restored { store, replaced })
+        };
+        self.stores.into_iter().map(replace).collect()
     }
 
     /// If one shard has no copy and one copy has no shard, that shard would come back empty.

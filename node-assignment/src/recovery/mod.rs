@@ -1,10 +1,19 @@
-//! Backups, and making the directory and the shards agree again after a restore.
+//! Backups, and making the directory and the shards agree again after any of them has gone back.
 
 mod backup;
-mod reconcile;
+mod learn;
+mod mend;
+mod repeat;
+mod report;
+mod reseal;
+mod roster;
+mod round;
+mod scan;
+mod watch;
 
-pub use backup::{Backup, StoreFile};
-pub use reconcile::RecoveryReport;
+pub use backup::{Backup, Restored, StoreFile};
+pub use report::{RecoveryReport, ShardReport};
+pub use round::RecoveryOptions;
 
 use crate::gates::Gates;
 use crate::nodes::Nodes;

@@ -33,9 +33,12 @@ async fn overview(State(server): State<Arc<Server>>) -> Result<Json<Value>, Dire
     let directory = &server.directory;
     let (nodes, moves, backlog) =
         tokio::try_join!(directory.nodes.list(), directory.moves.unfinished(), directory.gates.backlog())?;
-    Ok(Json(
-        json!({"now": directory.store.clock.millis(), "nodes": nodes, "moves": moves, "backlog": backlog, "jobs": server.jobs.list()}),
-    ))
+    let (shards, missing_data) =
+        tokio::try_join!(directory.recovery.shards(), directory.users.missing_data())?;
+    Ok(Json(json!({
+        "now": directory.store.clock.millis(), "nodes": nodes, "moves": moves, "backlog": backlog,
+        "jobs": server.jobs.list(), "shards": shards, "missing_data": missing_data,
+    })))
 }
 
 async fn list(State(server): State<Arc<Server>>) -> Result<Json<Vec<NodeInfo>>, DirectoryError> {

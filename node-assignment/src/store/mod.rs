@@ -2,13 +2,13 @@
 
 pub(crate) mod uids;
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::counters;
 use eyrie_shared::Clock;
-use eyrie_shared::db::{Connection, Database, DatabaseSettings, DbError, ExecuteCached, Query};
+use eyrie_shared::db::{Connection, Database, DatabaseSettings, DbError, ExecuteCached, Query, files};
 
 use crate::error::DirectoryError;
 use crate::settings::DirectorySettings;
@@ -21,6 +21,7 @@ pub struct Store {
     pub(crate) database: Database,
     pub(crate) settings: Arc<DirectorySettings>,
     pub(crate) clock: Clock,
+    pub(crate) file: Arc<OnceLock<Option<u64>>>,
 }
 
 impl Store {
@@ -29,13 +30,18 @@ impl Store {
             database: Database::locked_by(settings.url.clone(), database, lock),
             settings: Arc::new(settings),
             clock,
+            file: Arc::default(),
         }
     }
 
-    /// Whether a restore was made, and the recovery has not completed since.
+    /// Tells the SQLite file that this process has opened from a copy of it.
+    pub fn file_identity(&self) -> Option<u64> {
+        *self.file.get_or_init(|| files::identity(&self.settings.url))
+    }
+
+    /// Whether the directory may have gone back, and some node has yet to tell what it has forgotten.
     pub async fn needs_recovery(&self) -> Result<bool, DirectoryError> {
-        let flag = counters::table.find("recovery_pending").select(counters::value);
-        self.read(move |conn| Ok(flag.get_result::<i64>(conn).optional()? == Some(1))).await
+        self.read(|conn| Ok(is_recovery_pending(conn)?)).await
     }
 
     /// The heartbeats of a server whose one store is the directory.
@@ -88,6 +94,16 @@ impl Store {
     ) -> Result<T, DirectoryError> {
         self.database.snapshot(queries).await
     }
+}
+
+pub(crate) fn is_recovery_pending(conn: &mut Connection) -> QueryResult<bool> {
+    let flag = counters::table.find("recovery_pending").select(counters::value);
+    Ok(eyrie_shared::on_backend!(conn, flag.get_result::<i64>(conn)).optional()? == Some(1))
+}
+
+pub(crate) fn set_recovery_pending(conn: &mut Connection, is_pending: bool) -> QueryResult<()> {
+    let flag = counters::table.find("recovery_pending");
+    diesel::update(flag).set(counters::value.eq(i64::from(is_pending))).execute(conn).map(drop)
 }
 
 /// A column in a form that no index serves, for a join that starts from its table.

@@ -1,60 +1,92 @@
-//! Making sure that no uid is given out twice. A new user with an old uid would inherit its data.
+//! Choosing uids. They follow the clock, so that none is issued twice even if the directory goes back.
+//!
+//! A long uid is the time in milliseconds. Mozilla's storage server takes ten digits at most, so users whom it
+//! may have to serve get short ones, which rise by ten a second. While users sign up faster than that, uids
+//! run ahead of the clock.
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::{accounts, nodes, own_sync_nodes, services, users};
-use eyrie_shared::db::Connection;
-use eyrie_shared::{Service, Uid};
+use diesel::sql_types::{BigInt, Nullable};
+use eyrie_migrations::directory::{accounts, nodes, own_sync_nodes, services};
+use eyrie_shared::db::{Connection, Sql};
+use eyrie_shared::{Service, Uid, on_backend};
 
-/// Tokens may exist for uids that no shard has seen, so the counter jumps by this margin. It also
-/// jumps at least to the time, so that restoring one backup twice repeats no uid.
-const UID_MARGIN: i64 = 1_000_000;
+use crate::settings::DirectorySettings;
 
-/// The highest uid that a token was ever issued for. An account outlasts its user.
+const SHORT_UIDS_END: i64 = 10_000_000_000;
+/// The short uid of 2026-01-01, and that time. It is above the time in seconds, which a directory may hold as uids.
+const SHORT_UIDS_START: (i64, i64) = (2_000_000_000, 1_767_225_600_000);
+const MS_IN_A_SHORT_UID: i64 = 100;
+/// How far sign-ups can be believed to have run ahead of the clock.
+const LARGEST_LEAD: i64 = 100_000_000;
+
+/// Which uids a user may get.
+#[derive(Clone, Copy)]
+pub(crate) enum UidScheme {
+    Counted,
+    Short,
+    Long,
+    /// Mozilla's token server may share the directory, and it counts on from the highest uid.
+    ShortBesideMozilla,
+}
+
+impl UidScheme {
+    pub fn of(settings: &DirectorySettings, service: Service) -> Self {
+        match service {
+            _ if settings.small_uids => Self::Counted,
+            Service::Sync => Self::Short,
+            Service::App if settings.offers(Service::Sync) => Self::ShortBesideMozilla,
+            Service::App => Self::Long,
+        }
+    }
+
+    /// The first of `count` uids in a row that nobody has had. Call it under the directory's lock.
+    pub fn next(self, conn: &mut Connection, count: usize, now: i64) -> QueryResult<i64> {
+        match self {
+            Self::Counted => first_unused(conn, i64::MAX),
+            Self::Long => Ok(first_unused(conn, i64::MAX)?.max(now)),
+            Self::ShortBesideMozilla if !has_mozillas_node(conn)? => Self::Long.next(conn, count, now),
+            Self::Short | Self::ShortBesideMozilla => {
+                match first_unused(conn, SHORT_UIDS_END)?.max(short_uid_at(now)) {
+                    first if first + count as i64 <= SHORT_UIDS_END => Ok(first),
+                    _ => Self::Long.next(conn, count, now),
+                }
+            }
+        }
+    }
+}
+
+/// Whether a directory can have issued this uid by now. New uids follow the highest that is known, so a node's
+/// word must not be able to use them up.
+pub(crate) fn is_plausible(uid: Uid, now: i64) -> bool {
+    uid.get() <= LARGEST_LEAD + if uid.get() < SHORT_UIDS_END { short_uid_at(now) } else { now }
+}
+
+/// The highest uid that has an account. An account outlasts its user.
 pub(crate) fn last_uid(conn: &mut Connection) -> QueryResult<Uid> {
     let last: Option<Uid> = accounts::table.select(diesel::dsl::max(accounts::uid)).get_result(conn)?;
     Ok(last.unwrap_or_default())
 }
 
-/// Makes every future uid larger than `uid`, by inserting a row with that uid and deleting it.
-pub(crate) fn skip_uids_through(conn: &mut Connection, uid: Uid) -> QueryResult<()> {
-    if users::table.find(uid).count().get_result::<i64>(conn)? == 0 {
-        let text = (users::email.eq(""), users::client_state.eq(""));
-        let numbers =
-            (users::service.eq(0), users::generation.eq(0), users::created_at.eq(0), users::nodeid.eq(0));
-        diesel::insert_into(users::table).values((users::uid.eq(uid), text, numbers)).execute(conn)?;
-        conn.catch_up_id_counter("users", "uid")?;
-        diesel::delete(users::table.find(uid)).execute(conn)?;
-    }
-    conn.catch_up_id_counter("users", "uid")
+fn short_uid_at(now: i64) -> i64 {
+    SHORT_UIDS_START.0 + (now - SHORT_UIDS_START.1) / MS_IN_A_SHORT_UID
 }
 
-/// Makes every future uid much larger than `uid`, and than any row's.
-pub(crate) fn skip_uids_far_past(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<()> {
-    let last_row: Option<i64> = users::table.select(diesel::dsl::max(users::uid)).get_result(conn)?;
-    // Mozilla's storage server takes uids of ten digits at most, so beside one the time counts in seconds.
-    let sync_nodes = nodes::table
+/// The uid after the highest below `end`.
+fn first_unused(conn: &mut Connection, end: i64) -> QueryResult<i64> {
+    let highest =
+        |table| format!("(SELECT {} FROM {table} WHERE uid < ?)", conn.dialect().as_integer("MAX(uid)"));
+    let query =
+        Sql::new(format!("SELECT {}, {}", highest("users"), highest("eyrie_accounts"))).bind(end).bind(end);
+    let rows = query.rows::<(Nullable<BigInt>, Nullable<BigInt>)>();
+    let (user, account): (Option<i64>, Option<i64>) = on_backend!(conn, rows.get_result(conn))?;
+    Ok(user.max(account).unwrap_or(0).max(0) + 1)
+}
+
+fn has_mozillas_node(conn: &mut Connection) -> QueryResult<bool> {
+    let mozillas = nodes::table
         .inner_join(services::table.on(services::id.eq(nodes::service)))
-        .filter(services::service.eq(Service::Sync.name()));
-    let mozillas = sync_nodes
         .left_join(own_sync_nodes::table.on(own_sync_nodes::url.eq(nodes::node)))
+        .filter(services::service.eq(Service::Sync.name()))
         .filter(own_sync_nodes::url.nullable().is_null());
-    let time = if mozillas.count().get_result::<i64>(conn)? > 0 { now / 1000 } else { now };
-    skip_uids_through(
-        conn,
-        Uid::new(uid.get().max(last_row.unwrap_or(0)).saturating_add(UID_MARGIN).max(time)),
-    )
-}
-
-/// Keeps new users from getting `uid` or any below it. Tells whether that was needed.
-pub(crate) fn retire_uids_through(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<bool> {
-    let unknown = uid > last_uid(conn)?;
-    if unknown {
-        let counters = (accounts::epoch.eq(0), accounts::reason.eq(0), accounts::move_number.eq(0));
-        let flags = (accounts::blocked.eq(false), accounts::deleted.eq(false));
-        diesel::insert_into(accounts::table)
-            .values((accounts::uid.eq(uid), counters, flags))
-            .execute(conn)?;
-        skip_uids_far_past(conn, uid, now)?;
-    }
-    Ok(unknown)
+    Ok(on_backend!(conn, mozillas.count().get_result::<i64>(conn))? > 0)
 }

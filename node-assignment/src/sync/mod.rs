@@ -23,7 +23,9 @@ use crate::gates::Gates;
 use crate::login::{Login, Lookup};
 use crate::nodes::Nodes;
 use crate::nodes::placement::SyncPolicy;
+use crate::service::Service;
 use crate::store::Store;
+use crate::store::uids::UidScheme;
 use crate::users::Users;
 
 #[derive(Clone)]
@@ -57,6 +59,7 @@ impl SyncUsers {
         SyncPolicy {
             release_rate: self.store.settings.sync_release_rate,
             only_node: self.store.settings.sync_spanner_node_id,
+            uids: UidScheme::of(&self.store.settings, Service::Sync),
         }
     }
 }
@@ -87,6 +90,8 @@ pub struct SyncUser {
     /// Whether the node is one of Eyrie's, whose tokens are signed with its own secret and carry the epoch.
     pub on_own_node: bool,
     pub epoch: i64,
+    pub account: i64,
+    pub arrival: i64,
     old_client_states: Vec<String>,
     service_id: i32,
     node_id: i64,

@@ -19,7 +19,7 @@ use crate::error::DirectoryError;
 use crate::gates::Delivery;
 use crate::nodes::placement;
 use crate::service::{self, Service};
-use crate::users::{AccountEvent, Record, passwords};
+use crate::users::{AccountEvent, Record};
 
 const BATCH: i64 = 200;
 const DELETE_TRIES: u32 = 3;
@@ -291,17 +291,8 @@ impl<'a> PurgeRun<'a> {
         }
         let (floor, now) = (self.floors.get(&node).copied(), self.sync.store.clock.millis());
         let delete = move |conn: &mut Connection| {
-            let account = match Record::by_uid(conn, uid) {
-                Ok(record) if record.has_gate() => Some(record.settle(conn, now)?),
-                Ok(record) => record.account.filter(|account| account.home.is_some()),
-                Err(DirectoryError::NoSuchUser(_)) => return Ok(()),
-                Err(error) => return Err(error),
-            };
-            match account {
-                Some(mut account) => account.erase(conn, now)?,
-                None => diesel::delete(accounts::table.find(uid)).execute(conn).map(drop)?,
-            }
-            passwords::forget(conn, uid)?;
+            let Some(record) = Record::by_uids(conn, &[uid])?.pop() else { return Ok(()) };
+            record.account_or_new(conn, now)?.erase(conn, now)?;
             let deleted = diesel::delete(users::table.find(uid)).execute(conn)? == 1;
             Ok(floor.filter(|_| deleted).map_or(Ok(()), |floor| placement::count_out(conn, node, floor))?)
         };

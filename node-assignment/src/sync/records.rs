@@ -15,7 +15,7 @@ use crate::nodes::placement::SyncPolicy;
 use crate::nodes::{Node, placement};
 use crate::service::{self, Service};
 use crate::store::unindexed;
-use crate::users::{AccountEvent, NewUser, Place, Record, create_one, passwords, revoke_all};
+use crate::users::{Account, AccountEvent, NewUser, Place, Record, create_one, passwords, revoke_all};
 
 /// Client states from before this many rows are forgotten.
 const REMEMBERED_ROWS: usize = 20;
@@ -41,6 +41,8 @@ pub(crate) struct RowAccount {
     blocked: bool,
     epoch: i64,
     home: Option<String>,
+    id: i64,
+    arrival: i64,
 }
 
 impl Row {
@@ -83,15 +85,19 @@ impl SyncUsers {
                 client_state,
                 device: None,
                 now,
+                uids: self.policy().uids,
             };
-            if let Some((uid, node)) = self.login.new_users.place(new_user).await? {
-                return Ok(SyncUser { uid, ..request.copied_to(node, &[]) });
+            if let Some((account, node)) = self.login.new_users.place(new_user).await? {
+                self.gates.deliver_soon();
+                return Ok(request.copied_to(node, &[]).with_account(&account));
             }
         }
         let (request, policy, now) = (Arc::clone(request), self.policy(), self.store.clock.millis());
         let user = self.store.change(move |conn| find_or_place(conn, &request, policy, now)).await??;
         if rows.first().is_some_and(Row::is_unsettled) {
             self.gates.deliver_briefly(user.uid).await;
+        } else {
+            self.gates.deliver_soon();
         }
         Ok(user)
     }
@@ -108,13 +114,16 @@ impl SyncUsers {
         }
         let (request, policy, now) = (Arc::clone(request), self.policy(), self.store.clock.millis());
         // Another request may have come between, so look again under the lock.
-        self.store
+        let user = self
+            .store
             .change(move |conn| {
                 let user = find_or_place(conn, &request, policy, now)??;
                 request.check(&user)?;
                 store(conn, &request.email, &user, request.applied_to(&user), policy, now)
             })
-            .await
+            .await?;
+        self.gates.deliver_soon();
+        Ok(user)
     }
 
     /// Applies a provider's event to the unreplaced rows of `email`.
@@ -162,7 +171,7 @@ pub(crate) fn rows_of_each(conn: &mut Connection, emails: &[String]) -> QueryRes
         users::replaced_at,
         users::nodeid,
         nodes::node.nullable(),
-        (accounts::blocked, accounts::epoch, accounts::home).nullable(),
+        (accounts::blocked, accounts::epoch, accounts::home, accounts::id, accounts::arrival).nullable(),
         own_sync_nodes::url.nullable(),
         password_changes::changed_at.nullable(),
     );
@@ -223,7 +232,8 @@ pub(super) fn find_or_place(
     }
     if let Some(user) = current(&rows)? {
         if rows[0].is_unsettled() {
-            Record::by_uid(conn, user.uid)?.settle(conn, now)?;
+            let account = Record::by_uid(conn, user.uid)?.settle(conn, now)?;
+            return Ok(Ok(user.with_account(&account)));
         }
         return Ok(Ok(user));
     }
@@ -236,9 +246,13 @@ pub(super) fn find_or_place(
             Some(_) => DirectoryError::NewUsersDisabled,
         }));
     };
-    let mut user = request.copied_to(node, &rows);
-    user.uid = insert(conn, &request.email, &user, after(&rows, now))?;
-    Ok(Ok(user))
+    insert(conn, &request.email, request.copied_to(node, &rows), policy, after(&rows, now)).map(Ok)
+}
+
+impl SyncUser {
+    fn with_account(self, &Account { uid, epoch, id, arrival, .. }: &Account) -> Self {
+        Self { uid, epoch, account: id, arrival, ..self }
+    }
 }
 
 impl SyncRequest {
@@ -248,13 +262,14 @@ impl SyncRequest {
             Some(row) => SyncUser {
                 node_id: node.id,
                 on_own_node: node.own_sync_url.is_some(),
-                epoch: 0,
                 ..as_user(rows, row, node.url)
             },
             None => SyncUser {
                 uid: Uid::default(),
                 on_own_node: node.own_sync_url.is_some(),
                 epoch: 0,
+                account: 0,
+                arrival: 0,
                 node: node.url,
                 generation: self.generation.unwrap_or(0),
                 keys_changed_at: self.keys_changed_at,
@@ -278,8 +293,9 @@ fn store(
     if new.client_state != old.client_state {
         // New keys cannot read the old data, so they get a new uid, on the same node.
         new.node_id = policy.only_node.unwrap_or(new.node_id);
-        (new.uid, new.epoch) = (supersede(conn, email, &new, now)?, 0);
-    } else if new != *old {
+        return supersede(conn, email, new, policy, now);
+    }
+    if new != *old {
         let keys = new.keys_changed_at.unwrap_or(0);
         let not_newer = users::keys_changed_at.le(keys).or(users::keys_changed_at.is_null());
         diesel::update(
@@ -291,13 +307,19 @@ fn store(
     Ok(new)
 }
 
-/// Inserts `user` as the current row, marks the others replaced, and gives the new uid.
-pub(super) fn supersede(conn: &mut Connection, email: &str, user: &SyncUser, now: i64) -> QueryResult<Uid> {
+/// Inserts `user` as the current row, marks the others replaced, and gives it with its new uid.
+pub(super) fn supersede(
+    conn: &mut Connection,
+    email: &str,
+    user: SyncUser,
+    policy: SyncPolicy,
+    now: i64,
+) -> Result<SyncUser, DirectoryError> {
     let now = after(&rows(conn, email)?, now);
     diesel::update(unreplaced(user.service_id, email))
         .set(users::replaced_at.eq(now))
         .execute_cached(conn)?;
-    insert(conn, email, user, now)
+    insert(conn, email, user, policy, now)
 }
 
 /// A new row must sort first even if another server's clock is ahead of ours.
@@ -305,8 +327,14 @@ fn after(rows: &[Row], now: i64) -> i64 {
     rows.iter().map(|row| row.created_at).fold(now, i64::max)
 }
 
-fn insert(conn: &mut Connection, email: &str, user: &SyncUser, created_at: i64) -> QueryResult<Uid> {
-    let SyncUser { service_id, node_id, generation, keys_changed_at, .. } = *user;
+fn insert(
+    conn: &mut Connection,
+    email: &str,
+    user: SyncUser,
+    policy: SyncPolicy,
+    created_at: i64,
+) -> Result<SyncUser, DirectoryError> {
+    let SyncUser { service_id, node_id, generation, keys_changed_at, .. } = user;
     let (email, client_state) = (email.to_owned(), user.client_state.clone());
     let row = NewUser {
         service: Service::Sync,
@@ -316,8 +344,14 @@ fn insert(conn: &mut Connection, email: &str, user: &SyncUser, created_at: i64) 
         client_state,
         device: None,
         now: created_at,
+        uids: policy.uids,
     };
-    create_one(conn, &row, Place { service_id, node_id, url: &user.node, is_own_sync_node: user.on_own_node })
+    let account = create_one(
+        conn,
+        &row,
+        Place { service_id, node_id, url: &user.node, is_own_sync_node: user.on_own_node },
+    )?;
+    Ok(user.with_account(&account))
 }
 
 fn as_user(rows: &[Row], row: &Row, node: String) -> SyncUser {
@@ -330,6 +364,8 @@ fn as_user(rows: &[Row], row: &Row, node: String) -> SyncUser {
         client_state: row.client_state.clone(),
         on_own_node: row.own_sync_url.is_some(),
         epoch: row.account.as_ref().map_or(0, |account| account.epoch),
+        account: row.account.as_ref().map_or(0, |account| account.id),
+        arrival: row.account.as_ref().map_or(0, |account| account.arrival),
         old_client_states: states.cloned().collect(),
         service_id: row.service_id,
         node_id: row.node_id,

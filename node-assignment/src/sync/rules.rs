@@ -80,6 +80,8 @@ mod tests {
                 client_state: "00".into(),
                 on_own_node: false,
                 epoch: 0,
+                account: 0,
+                arrival: 0,
                 old_client_states: Vec::new(),
                 service_id: 1,
                 node_id: 1,

@@ -72,9 +72,8 @@ impl SyncUsers {
             .change(move |conn| {
                 let Some(url) = &node else { return find_or_place(conn, &request, policy, now)? };
                 let node = nodes::get(conn, Service::Sync, url.as_str())?;
-                let mut user = request.copied_to(node, &records::rows(conn, &request.email)?);
-                user.uid = supersede(conn, &request.email, &user, now)?;
-                Ok(user)
+                let user = request.copied_to(node, &records::rows(conn, &request.email)?);
+                supersede(conn, &request.email, user, policy, now)
             })
             .await
     }

@@ -10,7 +10,7 @@ use eyrie_shared::gate::{GateCall, Reason, Step};
 
 use super::{end_sign_ons, passwords};
 use crate::error::DirectoryError;
-use crate::gates::enqueue;
+use crate::gates::{enqueue, note_missing_data};
 use crate::nodes::{canonical, placement};
 use crate::service::Service;
 use crate::store::unindexed;
@@ -27,6 +27,10 @@ pub(crate) struct Account {
     pub device: Option<String>,
     pub blocked: bool,
     pub deleted: bool,
+    pub id: i64,
+    pub placement: i64,
+    pub arrival: i64,
+    pub block_changed_at: i64,
 }
 
 /// A row of `users`, with its node and its account.
@@ -156,12 +160,25 @@ impl Record {
         self.account.as_ref().filter(|account| account.home.as_deref().is_some_and(at_home))
     }
 
+    /// Like [`Record::settle`], for a user on any node. On Mozilla's, the account has no home.
+    pub fn account_or_new(&self, conn: &mut Connection, now: i64) -> QueryResult<Account> {
+        match self.account.clone() {
+            _ if self.has_gate() => self.settle(conn, now),
+            Some(account) => Ok(account),
+            None => {
+                let account = Account { uid: self.uid, ..Account::default() };
+                account.insert(conn).map(|()| account)
+            }
+        }
+    }
+
     /// The account, after catching up with what plain SQL did to the user's node.
     pub fn settle(&self, conn: &mut Connection, now: i64) -> QueryResult<Account> {
         let home = self.node_url.as_deref().map(canonical);
         let Some(mut account) = self.account.clone() else {
             let account = Account { uid: self.uid, home, ..Account::default() };
-            return account.insert(conn).map(|()| account);
+            account.insert(conn)?;
+            return account.tell_home(conn, now).map(|()| account);
         };
         if let Some(home) = home.filter(|home| account.home.as_ref() != Some(home)) {
             account.relocate(conn, home, now)?;
@@ -190,8 +207,8 @@ impl Account {
 
     /// A call that carries the account's epoch and move number as they are now.
     pub fn gate_call(&self, step: Step) -> GateCall {
-        let Self { uid, epoch, reason, move_number, .. } = *self;
-        GateCall { uid, epoch, reason, move_number, step, data: None, blocked: None }
+        let Self { uid, id: account, epoch, reason, move_number, .. } = *self;
+        GateCall { uid, account, epoch, reason, move_number, step, ..GateCall::default() }
     }
 
     /// Puts such a call into the outbox.
@@ -199,14 +216,24 @@ impl Account {
         enqueue(conn, url, &[self.gate_call(step)], now)
     }
 
-    /// Ends the tokens that were issued so far.
+    /// Sends the account as it is now to its own shard.
+    pub fn tell_home(&self, conn: &mut Connection, now: i64) -> QueryResult<()> {
+        self.home.as_deref().map_or(Ok(()), |home| self.notify(conn, home, Step::None, now))
+    }
+
+    /// Ends the tokens that were issued so far. The epoch follows the clock, so that this includes those of
+    /// a lost stretch.
     pub fn raise_epoch(&mut self, conn: &mut Connection, reason: Reason, now: i64) -> QueryResult<()> {
-        (self.epoch, self.reason) = (self.epoch + 1, reason);
+        (self.epoch, self.reason) = (now.max(self.epoch + 1), reason);
         if reason == Reason::Revoked {
             end_sign_ons(conn, self.uid, now)?;
         }
         self.save(conn)?;
-        self.home.as_deref().map_or(Ok(()), |home| self.notify(conn, home, Step::None, now))
+        self.tell_home(conn, now)
+    }
+
+    pub fn with_block(self, blocked: bool, now: i64) -> Self {
+        Self { blocked, block_changed_at: now.max(self.block_changed_at + 1), ..self }
     }
 
     /// Makes `url` the user's home without a copy. Their old node keeps the data, and serves it no more.
@@ -221,7 +248,8 @@ impl Account {
         for old in left {
             self.abandon(conn, &old, now)?;
         }
-        (self.home, self.deleted) = (Some(url), false);
+        (self.home, self.deleted, self.placement, self.arrival) = (Some(url), false, self.move_number, 0);
+        note_missing_data(conn, self.uid, false)?;
         self.save(conn)
     }
 
@@ -251,6 +279,8 @@ impl Account {
         urls.sort();
         urls.dedup();
         (self.move_number, self.device, self.deleted) = (self.move_number + 1, None, true);
+        (self.placement, self.arrival) = (self.move_number, 0);
+        note_missing_data(conn, self.uid, false)?;
         urls.iter().try_for_each(|url| self.notify(conn, url, Step::Erase, now))?;
         self.save(conn)
     }
@@ -280,6 +310,10 @@ impl Account {
             device: self.device.as_deref(),
             blocked: self.blocked,
             deleted: self.deleted,
+            id: self.id,
+            placement: self.placement,
+            arrival: self.arrival,
+            block_changed_at: self.block_changed_at,
         }
     }
 }
@@ -295,4 +329,8 @@ pub(crate) struct Columns<'a> {
     device: Option<&'a str>,
     blocked: bool,
     deleted: bool,
+    id: i64,
+    placement: i64,
+    arrival: i64,
+    block_changed_at: i64,
 }

@@ -1,16 +1,20 @@
 //! The one place that creates users, for both services, alone or in a batch.
 
+use std::collections::BTreeMap;
+
 use diesel::prelude::*;
-use diesel::result::{DatabaseErrorKind::UniqueViolation, Error::DatabaseError};
 use eyrie_migrations::directory::{accounts, users};
 use eyrie_shared::db::{Cached, Connection};
-use eyrie_shared::{Uid, insert_rows, on_backend};
+use eyrie_shared::gate::{GateCall, Step};
+use eyrie_shared::{Uid, insert_rows, on_backend, random_id};
 
 use super::Account;
 use crate::error::DirectoryError;
+use crate::gates::enqueue;
 use crate::nodes::{Node, canonical};
 use crate::service::Service;
-use crate::store::uids::{last_uid, skip_uids_through};
+use crate::store::is_recovery_pending;
+use crate::store::uids::UidScheme;
 
 /// Someone who needs a row in `users`.
 pub(crate) struct NewUser {
@@ -21,6 +25,7 @@ pub(crate) struct NewUser {
     pub client_state: String,
     pub device: Option<String>,
     pub now: i64,
+    pub uids: UidScheme,
 }
 
 /// The node that a new user will live on. The caller counts them there.
@@ -43,57 +48,45 @@ impl<'a> From<&'a Node> for Place<'a> {
     }
 }
 
-/// Finds the uids of rows that were just inserted, in their order.
-type FindUids<E> = fn(&mut Connection, &[(&NewUser, Place)]) -> Result<Vec<Uid>, E>;
-
 /// The user may have older rows.
-pub(crate) fn create_one(conn: &mut Connection, user: &NewUser, place: Place) -> QueryResult<Uid> {
-    let find: FindUids<diesel::result::Error> = |conn, _| Ok(vec![Uid::new(conn.last_insert_id("users")?)]);
-    create(conn, &[(user, place)], find)?.pop().ok_or(diesel::NotFound)
+pub(crate) fn create_one(
+    conn: &mut Connection,
+    user: &NewUser,
+    place: Place,
+) -> Result<Account, DirectoryError> {
+    Ok(create(conn, &[(user, place)])?.pop().ok_or(diesel::NotFound)?)
 }
 
-/// For different users of one service. If one of them has a row already, it fails, and the transaction must be undone.
+/// For different users of one service. It fails if one of them has a row already.
 pub(crate) fn create_all(
     conn: &mut Connection,
     placed: &[(&NewUser, Place)],
-) -> Result<Vec<Uid>, DirectoryError> {
-    create(conn, placed, read_back)
-}
-
-/// Inserts each user's row, with an account if they are on one of Eyrie's nodes, and gives their uids in order.
-fn create<E: From<diesel::result::Error>>(
-    conn: &mut Connection,
-    placed: &[(&NewUser, Place)],
-    find_uids: FindUids<E>,
-) -> Result<Vec<Uid>, E> {
-    match insert_users(conn, placed) {
-        // Plain SQL has inserted rows with uids that the counter had yet to give out.
-        Err(DatabaseError(UniqueViolation, _)) => {
-            conn.catch_up_id_counter("users", "uid")?;
-            insert_users(conn, placed)?
-        }
-        inserted => inserted?,
-    };
-    let uids = find_uids(conn, placed)?;
-    match insert_accounts(conn, placed, &uids) {
-        // The auto-increment counter of `users` was set back, so one of these uids was used before and
-        // may have data on some shard. Skip past all known uids, and insert again.
-        Err(DatabaseError(UniqueViolation, _)) => {
-            diesel::delete(users::table.filter(users::uid.eq_any(&uids))).execute(conn)?;
-            let last = last_uid(conn)?;
-            skip_uids_through(conn, last)?;
-            insert_users(conn, placed)?;
-            let uids = find_uids(conn, placed)?;
-            Ok(insert_accounts(conn, placed, &uids).map(|()| uids)?)
-        }
-        inserted => Ok(inserted.map(|()| uids)?),
+) -> Result<Vec<Account>, DirectoryError> {
+    let theirs = users::table
+        .filter(users::email.eq_any(placed.iter().map(|(user, _)| &user.email)))
+        .filter(crate::service::of_user().eq(placed.first().map_or(0, |(_, place)| place.service_id)));
+    if !on_backend!(conn, Cached::for_list(placed.len(), theirs.select(users::uid)).load::<Uid>(conn))?
+        .is_empty()
+    {
+        return Err(DirectoryError::Conflict("a new user has been created meanwhile".to_owned()));
     }
+    create(conn, placed)
 }
 
-fn insert_users(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryResult<()> {
-    let rows: Vec<UserRow> = placed
-        .iter()
-        .map(|(user, place)| UserRow {
+/// Inserts each user's row, and gives their accounts in order. That of a user on Mozilla's node has only
+/// the uid, and is not stored.
+fn create(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> Result<Vec<Account>, DirectoryError> {
+    let Some((NewUser { uids, now, .. }, _)) = placed.first() else { return Ok(Vec::new()) };
+    if is_recovery_pending(conn)? {
+        return Err(DirectoryError::Recovering(
+            "the directory has gone back, and cannot tell yet whether this user has an account; try again"
+                .into(),
+        ));
+    }
+    let uids: Vec<Uid> = (uids.next(conn, placed.len(), *now)?..).map(Uid::new).take(placed.len()).collect();
+    let rows: Vec<UserRow> = (placed.iter().zip(&uids))
+        .map(|((user, place), &uid)| UserRow {
+            uid,
             service: place.service_id,
             email: &user.email,
             generation: user.generation,
@@ -103,48 +96,43 @@ fn insert_users(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> QueryRes
             keys_changed_at: user.keys_changed_at,
         })
         .collect();
-    insert_rows!(conn, users::table, rows).map(drop)
-}
-
-/// The ids of one statement need not be consecutive, so they are read back. That also shows who had a row before,
-/// which saves asking first.
-fn read_back(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> Result<Vec<Uid>, DirectoryError> {
-    let [(_, first), ..] = placed else { return Ok(Vec::new()) };
-    let emails = placed.iter().map(|(user, _)| &user.email);
-    let theirs = users::table
-        .filter(users::email.eq_any(emails.clone()))
-        .filter(crate::service::of_user().eq(first.service_id));
-    let theirs = Cached::for_list(placed.len(), theirs.select((users::email, users::uid)));
-    let stored: Vec<(String, Uid)> = on_backend!(conn, theirs.load(conn))?;
-    if stored.len() > placed.len() {
-        return Err(DirectoryError::Conflict("a new user has been created meanwhile".to_owned()));
-    }
-    let uid_of = |email: &String| {
-        stored.iter().find(|(found, _)| found == email).map(|(_, uid)| *uid).ok_or(diesel::NotFound)
+    insert_rows!(conn, users::table, rows)?;
+    // For plain SQL and Mozilla's token server, which leave the uid to the database.
+    conn.catch_up_id_counter("users", "uid")?;
+    let account = |((user, place), uid): (&(&NewUser, Place), Uid)| {
+        let bare = Account { uid, ..Account::default() };
+        if user.service == Service::Sync && !place.is_own_sync_node {
+            return bare;
+        }
+        Account { id: random_id(), home: Some(canonical(place.url)), device: user.device.clone(), ..bare }
     };
-    Ok(emails.map(uid_of).collect::<QueryResult<_>>()?)
+    let accounts: Vec<Account> = placed.iter().zip(uids).map(account).collect();
+    insert_accounts(conn, accounts.iter().filter(|account| account.home.is_some()).collect(), *now)?;
+    Ok(accounts)
 }
 
-fn insert_accounts(conn: &mut Connection, placed: &[(&NewUser, Place)], uids: &[Uid]) -> QueryResult<()> {
-    let with_account = placed
-        .iter()
-        .zip(uids)
-        .filter(|((user, place), _)| user.service == Service::App || place.is_own_sync_node);
-    let accounts: Vec<Account> = with_account
-        .map(|((user, place), &uid)| Account {
-            uid,
-            home: Some(canonical(place.url)),
-            device: user.device.clone(),
-            ..Account::default()
-        })
-        .collect();
-    let rows: Vec<_> = accounts.iter().map(Account::columns).collect();
-    if rows.is_empty() { Ok(()) } else { insert_rows!(conn, accounts::table, rows).map(drop) }
+fn insert_accounts(conn: &mut Connection, accounts: Vec<&Account>, now: i64) -> QueryResult<()> {
+    if accounts.is_empty() {
+        return Ok(());
+    }
+    let rows: Vec<_> = accounts.iter().map(|account| account.columns()).collect();
+    insert_rows!(conn, accounts::table, rows)?;
+
+    // Each gets a gate and a seal, whether they store anything or not.
+    let mut calls = BTreeMap::<&str, Vec<GateCall>>::new();
+    for account in &accounts {
+        calls
+            .entry(account.home.as_deref().unwrap_or_default())
+            .or_default()
+            .push(account.gate_call(Step::None));
+    }
+    calls.into_iter().try_for_each(|(url, calls)| enqueue(conn, url, &calls, now))
 }
 
 #[derive(Insertable)]
 #[diesel(table_name = users, treat_none_as_default_value = false)]
 struct UserRow<'a> {
+    uid: Uid,
     service: i32,
     email: &'a str,
     generation: i64,

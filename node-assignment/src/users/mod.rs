@@ -2,6 +2,7 @@
 
 mod accounts;
 mod create;
+mod fates;
 mod key;
 mod operations;
 pub(crate) mod passwords;
@@ -9,9 +10,10 @@ mod sign_ons;
 
 pub(crate) use accounts::{Account, Record};
 pub(crate) use create::{NewUser, Place, create_all, create_one};
+pub use fates::{Fate, MissingData};
 pub use key::user_key;
-pub(crate) use operations::revoke_all;
 pub use operations::{AccountEvent, UserInfo};
+pub(crate) use operations::{delete, revoke_all};
 pub(crate) use sign_ons::end_sign_ons;
 
 use crate::gates::Gates;

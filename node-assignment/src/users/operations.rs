@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::{fits_email_column, leftovers, moves, outbox, users};
+use eyrie_migrations::directory::{fits_email_column, leftovers, missing_data, moves, outbox, users};
 use eyrie_shared::Uid;
 use eyrie_shared::db::{Connection, Query};
 use eyrie_shared::gate::{Reason, Step};
@@ -37,6 +37,8 @@ pub struct UserInfo {
     pub moving_to: Option<String>,
     /// Nodes that the user left without a copy.
     pub data_left_on: Vec<String>,
+    /// Their shard has gone back to before their data came, so they get 503.
+    pub data_missing: bool,
     /// Calls about this user that a node has not yet confirmed.
     pub pending_calls: i64,
     /// The payloads that a `sync-1.5` user stores, if their node is Eyrie's and answers.
@@ -116,17 +118,11 @@ Ok(revoke_all(conn, &rows, now)?)
     pub async fn set_blocked(&self, uid: Uid, blocked: bool) -> Result<Delivery, DirectoryError> {
         self.change_user(uid, move |conn, record, now| {
             for row in record.with_others(conn)? {
-                match (row.has_gate(), row.account.clone()) {
-                    (true, account) if blocked || account.as_ref().is_some_and(|account| account.blocked) => {
-                        Account { blocked, ..row.settle(conn, now)? }.raise_epoch(
-                            conn,
-                            Reason::Revoked,
-                            now,
-                        )?
-                    }
-                    (true, _) => Account { blocked, ..row.settle(conn, now)? }.save(conn)?,
-                    (false, Some(account)) => Account { blocked, ..account }.save(conn)?,
-                    (false, None) => Account { uid: row.uid, blocked, ..Account::default() }.insert(conn)?,
+                let account = row.account_or_new(conn, now)?;
+                if row.has_gate() && (blocked || account.blocked) {
+                    account.with_block(blocked, now).raise_epoch(conn, Reason::Revoked, now)?;
+                } else {
+                    account.with_block(blocked, now).save(conn)?;
                 }
             }
             Ok(())
@@ -217,7 +213,7 @@ Ok(revoke_all(conn, &rows, now)?)
         let mut by_node = HashMap::<String, Vec<&mut UserInfo>>::new();
         for (has_gate, user) in users.iter_mut().filter(|(_, user)| user.service == Service::Sync.name()) {
             let url = nodes::canonical(user.node.as_deref().unwrap_or_default());
-            if *has_gate || self.store.settings.local_sync_nodes.contains_key(&url) {
+            if *has_gate || self.store.settings.local_nodes.contains_key(&url) {
                 by_node.entry(url).or_default().push(user);
             }
         }
@@ -254,8 +250,8 @@ pub(crate) fn revoke_all(conn: &mut Connection, rows: &[Record], now: i64) -> Qu
         .try_for_each(|row| row.settle(conn, now)?.raise_epoch(conn, Reason::Revoked, now))
 }
 
-fn delete(conn: &mut Connection, record: &Record, now: i64) -> QueryResult<()> {
-    record.settle(conn, now)?.erase(conn, now)?;
+pub(crate) fn delete(conn: &mut Connection, record: &Record, now: i64) -> QueryResult<()> {
+    record.account_or_new(conn, now)?.erase(conn, now)?;
     diesel::delete(users::table.find(record.uid)).execute(conn)?;
     placement::count_out(conn, record.node_id, 0)
 }
@@ -276,6 +272,7 @@ fn describe(conn: &mut Connection, record: Record) -> QueryResult<UserInfo> {
         moving_to: moves::table.find(uid).select(moves::to_url).get_result(conn).optional()?,
         data_left_on: leftovers::table.filter(leftovers::uid.eq(uid)).select(leftovers::url).load(conn)?,
         stored_bytes: None,
+        data_missing: missing_data::table.find(uid).count().get_result::<i64>(conn)? > 0,
         pending_calls: outbox::table.filter(outbox::uid.eq(uid)).count().get_result(conn)?,
     })
 }

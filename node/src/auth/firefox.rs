@@ -54,7 +54,7 @@ impl Verifier {
             is_live => Ok(is_live),
         };
         is_live()?;
-        self.shard.check_token(claims.shard.as_deref(), claims.issued_at)?;
+        let predates_confirmation = self.check_shard(claims).await?;
         let body = self.limits.read_body(body).await?;
         header.hash.as_deref().map(|hash| check_hash(hash, &parts.headers, &body)).transpose()?;
         // A slow body may have outlasted the token, and with it the memory of its nonces.
@@ -71,6 +71,7 @@ impl Verifier {
         Ok(Checked {
             user: User::new(
                 claims,
+                predates_confirmation,
                 Some(&header),
                 entry.filter(|_| is_write).map(|entry| nonces.unsaved(entry)),
             ),

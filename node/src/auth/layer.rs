@@ -92,7 +92,7 @@ impl Guard {
         }
         let Some(authorization) = parts.headers.get(header::AUTHORIZATION).cloned() else {
             if self.callers == Callers::UsersWithNineCards && parts.headers.contains_key(SESSION_HEADER) {
-                let user = self.verifier.check_ninecards(&parts.headers, &uri)?;
+                let user = self.verifier.check_ninecards(&parts.headers, &uri).await?;
                 let request = with_body(parts, self.verifier.limits.read_body(body).await?);
                 return Ok(self.call_as(user, request, inner).await);
             }
@@ -103,7 +103,7 @@ impl Guard {
         let method = parts.method.clone();
 
         let verifier = &self.verifier;
-        let (signed, user) = verifier.check_signature(&authorization, &method, &uri, self.callers)?;
+        let (signed, user) = verifier.check_signature(&authorization, &method, &uri, self.callers).await?;
         let body = verifier.check_body(&signed, &parts.headers, body, self.callers).await?;
         verifier.check_nonce(&signed).await?;
 

@@ -1,6 +1,7 @@
 //! Authentication: a tower layer that checks a request's token and signature, and signs the reply.
 
 mod firefox;
+mod freshness;
 mod layer;
 mod ninecards;
 mod nonces;

@@ -17,7 +17,7 @@ pub(super) const SESSION_HEADER: &str = "x-session-token";
 
 impl Verifier {
     /// The session token is one of our tokens, and the API key is its secret, so nothing is stored.
-    pub(super) fn check_ninecards(&self, headers: &HeaderMap, uri: &Uri) -> Result<User, ApiError> {
+    pub(super) async fn check_ninecards(&self, headers: &HeaderMap, uri: &Uri) -> Result<User, ApiError> {
         let header = |name: &str| {
             headers
                 .get(name)
@@ -42,7 +42,7 @@ impl Verifier {
             return Err(invalid("the session token is for another device"));
         }
         self.check_claims(claims, &resource)?;
-        let user = User::new(claims, None, None);
+        let user = User::new(claims, self.check_shard(claims).await?, None, None);
         self.rate.check(&user.id()).map(|()| user)
     }
 }

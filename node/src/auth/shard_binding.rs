@@ -11,7 +11,7 @@ use eyrie_shared::http::ApiError;
 use crate::error::refusal;
 
 const CAUSE: &str = "this node serves another shard than the one that holds its users; check its `database_url`; \
-    if the data is lost for good, `eyrie recover` accepts the new shard";
+    if the data is lost for good, `eyrie recover --accept-empty URL` accepts the new shard";
 
 pub(crate) struct ShardBinding {
     own: String,

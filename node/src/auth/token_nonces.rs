@@ -15,13 +15,12 @@ use eyrie_shared::{Clock, Tasks, Uid, lock, random_id};
 use sha2::{Digest, Sha256};
 
 use super::nonces::{MAX_NONCES, NonceError};
+use crate::stores::downtimes::LEAST_NONCE_LIFETIME_SECONDS;
 
 /// So that one user cannot fill the store for everybody.
 const MAX_NONCES_OF_A_USER: usize = 2_000_000;
 const SAVE_PAUSE: Duration = Duration::from_secs(1);
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
-/// Rows are kept at least this long. Their keys then rise, and each insert lands on the table's last page.
-const LEAST_ROW_LIFETIME_SECONDS: i64 = 3600;
 const PAGE: i64 = 1000;
 
 /// One request.
@@ -122,7 +121,7 @@ impl TokenNonces {
     pub fn unsaved(&self, entry: Entry) -> UnsavedNonce {
         UnsavedNonce {
             entry,
-            forget_at: entry.expires.max(self.clock.seconds() + LEAST_ROW_LIFETIME_SECONDS),
+            forget_at: entry.expires.max(self.clock.seconds() + LEAST_NONCE_LIFETIME_SECONDS),
         }
     }
 
@@ -143,7 +142,13 @@ impl TokenNonces {
         // The margin covers a request that read the clock a moment earlier.
         let oldest_needed = self.clock.seconds() - 2;
         lock(&self.seen).expire(oldest_needed);
-        let oldest = nonces::table.filter(nonces::forget_at.lt(oldest_needed)).order(nonces::forget_at);
+        // The newest row stays, since it dates the last request.
+        let newest = nonces::table.select(diesel::dsl::max(nonces::forget_at));
+        let newest =
+            self.shard.read(move |conn| Ok::<_, DbError>(newest.get_result::<Option<i64>>(conn)?)).await?;
+        let oldest = nonces::table
+            .filter(nonces::forget_at.lt(oldest_needed.min(newest.unwrap_or(0))))
+            .order(nonces::forget_at);
         let oldest = oldest.limit(PAGE).select(nonces::forget_at);
         while let Some(last) =
             self.shard.read(move |conn| Ok::<_, DbError>(oldest.load::<i64>(conn)?)).await?.pop()

@@ -72,7 +72,8 @@ impl User {
     }
 
     pub(super) fn new(
-        &Claims { uid, epoch, issued_at, ref device, .. }: &Claims,
+        &Claims { uid, account, epoch, arrival, issued_at, ref device, .. }: &Claims,
+        predates_confirmation: bool,
         hawk: Option<&Header>,
         unsaved_nonce: Option<UnsavedNonce>,
     ) -> Self {
@@ -80,7 +81,8 @@ impl User {
         let [ext, app, dlg] = hawk
             .map_or([&None; 3], |header| [&header.ext, &header.app, &header.dlg])
             .map(|value| value.as_deref().map(str::to_owned));
-        let claims = GateClaims { uid, epoch, issued_at, device: digest };
+        let claims =
+            GateClaims { uid, account, epoch, arrival, issued_at, device: digest, predates_confirmation };
         Self(Arc::new(Caller {
             claims,
             admitted: AtomicBool::new(false),

@@ -14,6 +14,7 @@ use eyrie_shared::settings::SettingsError;
 use eyrie_shared::token::Claims;
 use eyrie_shared::{BaseUrl, Clock, Secret, Service, Tasks, Uid, gate, keys};
 
+use super::freshness::Freshness;
 use super::nonces::{NonceError, Nonces};
 use super::shard_binding::ShardBinding;
 use super::token_nonces::TokenNonces;
@@ -33,6 +34,7 @@ pub(crate) struct Verifier {
     pub(super) path_for_expired_tokens: Option<&'static str>,
     pub nonces: Nonces,
     pub shard: ShardBinding,
+    pub freshness: Arc<Freshness>,
     /// Only on a `sync-1.5` node, whose users sign as Firefox does.
     pub(super) token_nonces: Option<Arc<TokenNonces>>,
     /// Each user's request rate. A request counts only once it is authenticated, so that nobody can use
@@ -113,6 +115,7 @@ impl Verifier {
             path_for_expired_tokens: settings.path_for_expired_tokens,
             nonces,
             shard: ShardBinding::new(&stores.shard_id),
+            freshness: Freshness::start(&stores.shard, &clock, tasks).await?,
             rate: RateLimit::new(limits.user_rate),
             limits,
             clock,
@@ -125,7 +128,7 @@ impl Verifier {
     }
 
     /// Checks all that the header alone decides, so that a stranger's body is never read.
-    pub(super) fn check_signature<'a>(
+    pub(super) async fn check_signature<'a>(
         &'a self,
         authorization: &'a HeaderValue,
         method: &'a Method,
@@ -143,7 +146,8 @@ impl Verifier {
             let token = self.open_token(&header.id)?;
             let signed = self.check_mac(header, [token.hawk_key.clone()], method, uri)?;
             self.check_claims(&token.claims, &signed.resource)?;
-            let user = User::new(&token.claims, Some(&signed.header), None);
+            let predates_confirmation = self.check_shard(&token.claims).await?;
+            let user = User::new(&token.claims, predates_confirmation, Some(&signed.header), None);
             (signed, Some(user))
         };
         let now = self.clock.seconds();
@@ -228,7 +232,14 @@ impl Verifier {
         if claims.expires <= self.clock.seconds() {
             return Err(refusal("expired-token", "the token has expired; fetch a new one"));
         }
-        self.shard.check_token(claims.shard.as_deref(), claims.issued_at)
+        Ok(())
+    }
+
+    /// Fails unless the shard is the token's, and its latest copy. Tells whether the directory has confirmed
+    /// its gates since the token was issued.
+    pub(super) async fn check_shard(&self, claims: &Claims) -> Result<bool, ApiError> {
+        self.shard.check_token(claims.shard.as_deref(), claims.issued_at)?;
+        self.freshness.check_token(claims, self.limits.move_hold()).await
     }
 }
 

@@ -142,9 +142,9 @@ mod tests {
             .await
             .unwrap();
         let mut conn = Connection::open(&url).unwrap();
-        conn.batch_execute(&format!("INSERT INTO gates VALUES (1, 0, 0, 0, 0, 0, 0, 0); {sql}")).unwrap();
+        conn.batch_execute(&format!("INSERT INTO gates VALUES (1, 0, 0, 0, 0, 0, 0, 0, 0); {sql}")).unwrap();
         let request = |&(uid, seconds): &(i64, u64)| Request {
-            claims: GateClaims { uid: Uid::new(uid), epoch: 0, issued_at: 1, device: None },
+            claims: GateClaims { uid: Uid::new(uid), issued_at: 1, ..GateClaims::default() },
             nonce: None,
             input: (),
             deadline: Instant::now() + Duration::from_secs(seconds),
@@ -163,7 +163,7 @@ mod tests {
     async fn a_gate_that_appears_after_the_others_were_locked_undoes_the_batch() {
         // The second update of gate 1 is the one that locks all; gate 2 appears just after it.
         let intruder = "CREATE TRIGGER intruder AFTER UPDATE ON gates WHEN new.writes = 2 \
-            BEGIN INSERT INTO gates VALUES (2, 0, 0, 0, 0, 0, 0, 0); END";
+            BEGIN INSERT INTO gates VALUES (2, 0, 0, 0, 0, 0, 0, 0, 0); END";
         let error = run_after(intruder, &[(1, 3600), (2, 3600)]).await.unwrap_err();
         assert!(matches!(error.as_db(), Some(DbError::Conflict(_))), "{error}");
     }

@@ -215,6 +215,18 @@ impl Context {
         self.0.clock.millis()
     }
 
+    /// A number that changes whenever the node connects anew to write to its shard. After a failover that may be
+    /// an older copy of it.
+    pub fn shard_connections(&self) -> u64 {
+        self.stores().shard.writer_connections()
+    }
+
+    /// Whether the shard served nobody at `time`, in Unix milliseconds. If a device heard from it then, it has gone
+    /// back since. Only a `sync-1.5` node keeps the record that this takes.
+    pub fn was_down_at(&self, time: i64) -> bool {
+        self.stores().downtimes.iter().any(|downtime| downtime.contains(&time))
+    }
+
     /// The shard's random id. It is the same on each replica, and after a change of address.
     pub fn shard_id(&self) -> &str {
         &self.stores().shard_id
@@ -235,7 +247,7 @@ impl Background {
         change: impl Fn(&mut Connection) -> Result<T, Error> + Send + 'static,
     ) -> Result<Option<T>, Error> {
         let write = move |conn: &mut Connection| match gate::lock(conn, uid)? {
-            Some(gate) if gate.state == State::Fenced => Ok(None),
+            Some(gate) if matches!(gate.state, State::Fenced | State::Missing) => Ok(None),
             _ if copies::find(conn, uid)?.is_some_and(|copy| copy.role != Role::Ended) => Ok(None),
             _ => change(conn).map(Some),
         };

@@ -36,8 +36,8 @@ pub enum Event {
     Arrived(Uid),
     /// They were erased, in the commons too. If a listener fails, the caller is told to try again.
     Erased(Uid),
-    /// The shard has been restored from a backup. Only a node with a [`Setup::after_restore`] tells of it,
-    /// before that runs. If a listener fails, it is told again.
+    /// An older copy of the shard has taken its place. This comes before [`Setup::after_restore`] runs. If a
+    /// listener fails, it is told again.
     Restored,
 }
 
@@ -190,8 +190,8 @@ impl Setup {
         self.added.move_preparers.push(Arc::new(prepare));
     }
 
-    /// Changes each user's rows after the shard has been restored from a backup. Use it to let their
-    /// devices notice that the server went back. It may run more than once.
+    /// Changes each user's rows once the node finds that an older copy of the shard has taken its place. Use it
+    /// to let their devices notice. Nobody is served meanwhile, and it may run more than once.
     pub fn after_restore(
         &mut self,
         change: impl Fn(&mut Connection, Uid) -> Result<(), Error> + Send + Sync + 'static,

@@ -1,5 +1,6 @@
 //! Whom a gate admits.
 
+use axum::http::StatusCode;
 use eyrie_shared::db::{Connection, StoreError};
 use eyrie_shared::gate::{Reason, State};
 use eyrie_shared::{ShortDigest, Uid};
@@ -11,59 +12,91 @@ use crate::error::{Error, refusal};
 const USERS_IN_A_STATEMENT: usize = 500;
 
 /// The claims of a token that the gate checks.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct GateClaims {
     pub uid: Uid,
+    pub account: i64,
     pub epoch: i64,
+    pub arrival: i64,
     /// Unix milliseconds.
     pub issued_at: i64,
     pub device: Option<ShortDigest>,
+    /// Whether the directory has confirmed, since the token was issued, that this shard lacks none of its
+    /// gates. If the gate then does not fit the token, the token is from a lost stretch.
+    pub predates_confirmation: bool,
 }
 
-impl Gate {
-    /// The one admission rule. Every read and every write ends up here.
-    pub(super) fn admit(&self, conn: &mut Connection, claims: GateClaims) -> Result<(), Error> {
-        let revoked = || refusal("revoked-token", "the token was revoked; fetch a new one").into();
-        // The epoch comes first: told `wrong-node`, an evicted device would sign in again.
-        Err(match (claims.epoch < self.epoch, self.reason, self.state) {
-            (true, Reason::SignedInElsewhere, _) => {
-                refusal("signed-in-elsewhere", "this user has signed in on another device").into()
+/// The one admission rule. Every read and every write ends up here.
+pub(super) fn admit(conn: &mut Connection, found: Option<Gate>, claims: GateClaims) -> Result<(), Error> {
+    let revoked = || refusal("revoked-token", "the token was revoked; fetch a new one").into();
+    let lost =
+        || refusal("revoked-token", "the server has gone back to before this token; fetch a new one").into();
+    let gate = match found {
+        None if claims.account != 0 && claims.predates_confirmation => return Err(lost()),
+        Some(gate) if are_two_accounts(gate.account, claims.account) => return Err(lost()),
+        // A new user may get here before the call that makes their gate.
+        _ => found.unwrap_or_default(),
+    };
+    // The epoch comes first: told `wrong-node`, an evicted device would sign in again.
+    Err(match (claims.epoch < gate.epoch, gate.reason, gate.state) {
+        (true, Reason::SignedInElsewhere, _) => {
+            refusal("signed-in-elsewhere", "this user has signed in on another device").into()
+        }
+        (_, _, State::Gone) => {
+            refusal("wrong-node", "this user does not live on this node; fetch a new token").into()
+        }
+        (true, Reason::Revoked, _) => revoked(),
+        (false, _, State::Fenced) => Error::moving(),
+        (false, _, State::Missing) => data_missing(),
+        (false, _, State::Open) if gate.move_number < claims.arrival => {
+            if claims.predates_confirmation {
+                lost()
+            } else {
+                data_missing()
             }
-            (_, _, State::Gone) => {
-                refusal("wrong-node", "this user does not live on this node; fetch a new token").into()
-            }
-            (true, Reason::Revoked, _) => revoked(),
-            (false, _, State::Fenced) => Error::moving(),
-            (false, _, State::Open) => {
-                match claims.device.filter(|_| claims.issued_at <= self.last_removal) {
-                    Some(device) if removals::since(conn, claims.uid, device, claims.issued_at)? => revoked(),
-                    _ => return Ok(()),
-                }
-            }
-        })
-    }
+        }
+        (false, _, State::Open) => match claims.device.filter(|_| claims.issued_at <= gate.last_removal) {
+            Some(device) if removals::since(conn, claims.uid, device, claims.issued_at)? => revoked(),
+            _ => return Ok(()),
+        },
+    })
 }
 
-/// Passes the gate for a read. A user without one is new, and is admitted.
+/// An id of 0 stands for any account.
+pub(super) fn are_two_accounts(one: i64, other: i64) -> bool {
+    one != other && one != 0 && other != 0
+}
+
+fn data_missing() -> Error {
+    let why =
+        "this user's data is not on their node, which has gone back; the operator must restore or abandon it";
+    Error::new(StatusCode::SERVICE_UNAVAILABLE, "data-missing", why)
+}
+
+/// Passes the gate for a read.
 pub(crate) fn check(conn: &mut Connection, claims: GateClaims) -> Result<(), Error> {
-    store::find(conn, claims.uid)?.map_or(Ok(()), |gate| gate.admit(conn, claims))
+    let found = store::find(conn, claims.uid)?;
+    admit(conn, found, claims)
 }
 
 /// Passes the gate for a write. It stays locked until the transaction ends.
 pub(crate) fn enter(conn: &mut Connection, claims: GateClaims) -> Result<(), Error> {
     // On SQLite the transaction has locked the whole database, so a read is enough and dirties no page.
-    let found = if conn.dialect().is_embedded() { store::find(conn, claims.uid)? } else { None };
-    let gate = match found {
-        Some(gate) => gate,
-        None => lock_for(conn, &[claims])?.pop().ok_or(diesel::NotFound)?,
+    let found = match conn.dialect().is_embedded() {
+        true => store::find(conn, claims.uid)?,
+        false => lock_for(conn, &[claims])?.pop().flatten(),
     };
-    gate.admit(conn, claims)
+    admit(conn, found, claims)?;
+    Ok(store::create(conn, found.is_none().then_some((claims.uid, claims.account)).as_slice())?)
 }
 
 /// Like [`enter`] for several different users, in the same few statements. Tells which were admitted.
 pub(crate) fn enter_all(conn: &mut Connection, all: &[GateClaims]) -> Result<Vec<bool>, Error> {
     let gates = lock_for(conn, all)?;
-    admitted_by(conn, gates, all)
+    let admitted = admitted_by(conn, &gates, all)?;
+    let new = (0..all.len()).filter(|&index| admitted[index] && gates[index].is_none());
+    store::create(conn, &new.map(|index| (all[index].uid, all[index].account)).collect::<Vec<_>>())?;
+    Ok(admitted)
 }
 
 /// Like [`check`] for many requests, in a few statements. Tells which were admitted.
@@ -72,27 +105,33 @@ pub(crate) fn check_all(conn: &mut Connection, all: &[GateClaims]) -> Result<Vec
     for some in all.chunks(USERS_IN_A_STATEMENT) {
         gates.extend(store::find_all(conn, &some.iter().map(|claims| claims.uid).collect::<Vec<_>>())?);
     }
-    admitted_by(conn, gates, all)
+    admitted_by(conn, &gates, all)
 }
 
-fn admitted_by(conn: &mut Connection, gates: Vec<Gate>, all: &[GateClaims]) -> Result<Vec<bool>, Error> {
-    let admitted = |(gate, claims): (Gate, &GateClaims)| match gate.admit(conn, *claims) {
+fn admitted_by(
+    conn: &mut Connection,
+    gates: &[Option<Gate>],
+    all: &[GateClaims],
+) -> Result<Vec<bool>, Error> {
+    let admitted = |(gate, claims): (&Option<Gate>, &GateClaims)| match admit(conn, *gate, *claims) {
         Err(error) if error.as_db().is_some() => Err(error),
         outcome => Ok(outcome.is_ok()),
     };
-    gates.into_iter().zip(all).map(admitted).collect()
+    gates.iter().zip(all).map(admitted).collect()
 }
 
 /// Locks the users' gates, and gives them in the same order.
 ///
-/// Most gates are open at the epoch of the token that arrives. Locking them on that condition tells
+/// Most gates are just as the token that arrives expects. Locking them on that condition tells
 /// what they hold without reading them, which saves a round trip.
-fn lock_for(conn: &mut Connection, all: &[GateClaims]) -> Result<Vec<Gate>, Error> {
-    let uids: Vec<Uid> = all.iter().map(|claims| claims.uid).collect();
-    let expected = Gate { epoch: all.first().map_or(0, |claims| claims.epoch), ..Gate::default() };
-    if all.iter().all(|claims| claims.epoch == expected.epoch) && store::lock_if_equal(conn, &uids, expected)?
+fn lock_for(conn: &mut Connection, all: &[GateClaims]) -> Result<Vec<Option<Gate>>, Error> {
+    let GateClaims { epoch, arrival, .. } = all.first().copied().unwrap_or_default();
+    let expected = Gate { epoch, move_number: arrival, ..Gate::default() };
+    let users: Vec<(Uid, i64)> = all.iter().map(|claims| (claims.uid, claims.account)).collect();
+    if all.iter().all(|claims| (claims.epoch, claims.arrival) == (epoch, arrival))
+        && store::lock_if_equal(conn, &users, expected)?
     {
-        return Ok(vec![expected; uids.len()]);
+        return Ok(vec![Some(expected); all.len()]);
     }
-    Ok(store::lock_all(conn, &uids)?)
+    Ok(store::lock_all(conn, &all.iter().map(|claims| claims.uid).collect::<Vec<_>>())?)
 }

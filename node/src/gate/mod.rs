@@ -3,6 +3,7 @@
 mod admission;
 mod hold;
 pub(crate) mod removals;
+pub(crate) mod seals;
 mod select;
 pub(crate) mod steps;
 mod store;
@@ -11,4 +12,4 @@ pub(crate) use admission::{GateClaims, check, check_all, enter, enter_all};
 pub(crate) use hold::holding;
 pub use select::{JoinedLookup, Lookup, Select};
 pub use store::{Residence, lock_gate, residences};
-pub(crate) use store::{find_many, last_uid, lock, lock_many, page, save};
+pub(crate) use store::{find_many, last_uid, lock, lock_many, page, save, set_account};

@@ -20,8 +20,19 @@ pub(crate) fn add(conn: &mut Connection, uid: Uid, device: &str, now: i64) -> Qu
 
 /// Marks that the user has no data because they erased it. A move then replaces what another
 /// shard may have kept of theirs, instead of bringing it back.
-pub(crate) fn note_erasure(conn: &mut Connection, uid: Uid) -> QueryResult<()> {
-    record(conn, uid, ERASURE, 0)
+pub(crate) fn note_erasure(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<()> {
+    record(conn, uid, ERASURE, now)
+}
+
+/// Whether the user has erased their data at `time` or later, in Unix milliseconds. Use it to tell data that
+/// they gave up from data that was lost.
+pub fn has_erased_since(conn: &mut Connection, uid: Uid, time: i64) -> QueryResult<bool> {
+    let erased_at = removals::table.find((uid, ERASURE)).select(removals::removed_at);
+    // An erasure that was stored without its time may be of any.
+    Ok(erased_at
+        .get_result::<i64>(conn)
+        .optional()?
+        .is_some_and(|erased_at| erased_at == 0 || erased_at >= time))
 }
 
 /// Whether `device` was removed at `time` or later.
@@ -32,7 +43,7 @@ pub(super) fn since(conn: &mut Connection, uid: Uid, device: ShortDigest, time: 
 
 /// Brings the gate's `last_removal` up to date, after rows were added.
 pub(crate) fn update_gate(conn: &mut Connection, uid: Uid) -> QueryResult<()> {
-    let own = removals::table.filter(removals::uid.eq(uid));
+    let own = removals::table.filter(removals::uid.eq(uid).and(removals::device.ne(ERASURE)));
     let latest: Option<i64> = own.select(diesel::dsl::max(removals::removed_at)).get_result(conn)?;
     let latest = latest.unwrap_or(0);
     let behind = gates::table.find(uid).filter(gates::last_removal.lt(latest));

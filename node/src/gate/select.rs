@@ -10,10 +10,11 @@ use eyrie_shared::Uid;
 use eyrie_shared::db::{Connection, LoadNatively};
 
 use super::GateClaims;
+use super::admission::admit;
 use super::store::{Gate, GateColumns};
 use crate::error::Error;
 
-const SELECT_GATE: &str = "SELECT g.state, g.epoch, g.reason, g.last_removal, ";
+const SELECT_GATE: &str = "SELECT g.state, g.epoch, g.reason, g.last_removal, g.account, g.move_number, ";
 
 /// A Diesel `SELECT` or a [`Lookup`] whose rows load as `Row` on every database. It is implemented for you.
 pub trait Select<Row>: Send + 'static {
@@ -93,8 +94,8 @@ where
     WithGate<J>: LoadNatively<(Gate, Option<Row>)>,
 {
     let rows = WithGate { uid: claims.uid, join }.load_natively(conn)?;
-    // A user without a gate is new, and has no rows either.
-    rows.first().map_or(Ok(()), |(gate, _)| gate.admit(conn, claims))?;
+    // A user without a gate has no rows either.
+    admit(conn, rows.first().map(|(gate, _)| *gate), claims)?;
     Ok(rows.into_iter().filter_map(|(_, row)| row).collect())
 }
 

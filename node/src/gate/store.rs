@@ -22,10 +22,14 @@ pub struct Gate {
     #[diesel(deserialize_as = i32)]
     pub(super) reason: Reason,
     pub(super) last_removal: i64,
+    pub(super) account: i64,
+    pub(super) move_number: i64,
 }
 
-pub(super) type GateColumns = (gates::state, gates::epoch, gates::reason, gates::last_removal);
-const GATE: GateColumns = (gates::state, gates::epoch, gates::reason, gates::last_removal);
+pub(super) type GateColumns =
+    (gates::state, gates::epoch, gates::reason, gates::last_removal, gates::account, gates::move_number);
+const GATE: GateColumns =
+    (gates::state, gates::epoch, gates::reason, gates::last_removal, gates::account, gates::move_number);
 
 /// Where a user stands on one shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +37,7 @@ const GATE: GateColumns = (gates::state, gates::epoch, gates::reason, gates::las
 pub enum Residence {
     /// They are served here.
     Here,
-    /// They are being moved to this shard or away from it.
+    /// They are being moved to this shard or away from it, or their data has yet to come.
     Moving,
     /// They live on another shard now.
     Left,
@@ -47,7 +51,7 @@ pub fn residences(conn: &mut Connection, uids: &[Uid]) -> Result<HashMap<Uid, Re
     let rows = gates::table.filter(gates::uid.eq_any(uids)).select(VIEW).load::<Row>(conn)?;
     let residence = |row: &Row| match (row.gate.state, row.step) {
         (State::Open, _) => Residence::Here,
-        (State::Fenced, _) => Residence::Moving,
+        (State::Fenced | State::Missing, _) => Residence::Moving,
         (State::Gone, Step::Erase) => Residence::Deleted,
         (State::Gone, _) => Residence::Left,
     };
@@ -58,48 +62,47 @@ pub(super) fn find(conn: &mut Connection, uid: Uid) -> QueryResult<Option<Gate>>
     on_backend!(conn, gates::table.find(uid).select(GATE).get_result(conn)).optional()
 }
 
-/// The gates, in the order of `uids`. A missing one is open.
-pub(super) fn find_all(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Gate>> {
-    let found = read_all(conn, uids)?;
-    Ok(uids.iter().map(|uid| found.get(uid).copied().unwrap_or_default()).collect())
-}
-
-fn read_all(conn: &mut Connection, uids: &[Uid]) -> QueryResult<HashMap<Uid, Gate>> {
+/// The gates, in the order of `uids`.
+pub(super) fn find_all(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Option<Gate>>> {
     let read = gates::table.filter(gates::uid.eq_any(uids)).select((gates::uid, GATE));
     let found: Vec<(Uid, Gate)> = on_backend!(conn, Cached::for_list(uids.len(), read).load(conn))?;
-    Ok(found.into_iter().collect())
+    let found: HashMap<Uid, Gate> = found.into_iter().collect();
+    Ok(uids.iter().map(|uid| found.get(uid).copied()).collect())
 }
 
-/// Locks those of the gates that have the state, epoch and last removal of `expected`. Tells whether
-/// that was all of them.
-pub(super) fn lock_if_equal(conn: &mut Connection, uids: &[Uid], expected: Gate) -> QueryResult<bool> {
+/// Locks those of the gates that have the state, epoch and last removal of `expected`, at least its move
+/// number, and one of these users' accounts. Tells whether that was all of them.
+pub(super) fn lock_if_equal(
+    conn: &mut Connection,
+    users: &[(Uid, i64)],
+    expected: Gate,
+) -> QueryResult<bool> {
+    let (uids, accounts): (Vec<Uid>, Vec<i64>) = users.iter().copied().unzip();
     let equal = gates::table
-        .filter(gates::uid.eq_any(uids))
+        .filter(gates::uid.eq_any(&uids))
+        .filter(gates::account.eq_any(&accounts))
         .filter(gates::state.eq(i32::from(expected.state)))
         .filter(gates::epoch.eq(expected.epoch))
+        .filter(gates::move_number.ge(expected.move_number))
         .filter(gates::last_removal.eq(expected.last_removal));
     let lock = diesel::update(equal).set(gates::writes.eq(gates::writes + 1));
     Ok(on_backend!(conn, Cached::for_list(uids.len(), lock).execute(conn))? == uids.len())
 }
 
-/// Locks the gates, after creating those that are missing, and gives them in the order of `uids`.
-pub(super) fn lock_all(conn: &mut Connection, uids: &[Uid]) -> Result<Vec<Gate>, DbError> {
-    let (locked, found) = (lock_existing(conn, uids)?, read_all(conn, uids)?);
-    if found.len() != locked {
+/// Locks the gates that exist, and gives them in the order of `uids`.
+pub(super) fn lock_all(conn: &mut Connection, uids: &[Uid]) -> Result<Vec<Option<Gate>>, DbError> {
+    let (locked, found) = (lock_existing(conn, uids)?, find_all(conn, uids)?);
+    if found.iter().flatten().count() != locked {
         return Err(DbError::Conflict("a gate was created after the others were locked".into()));
     }
-
-    let mut find_or_create = |uid: &Uid| {
-        found.get(uid).map_or_else(|| create(conn, *uid).map(|()| Gate::default()), |gate| Ok(*gate))
-    };
-    Ok(uids.iter().map(&mut find_or_create).collect::<QueryResult<_>>()?)
+    Ok(found)
 }
 
 /// Locks one gate, and gives all of it, or `None` if it had to be created.
 pub(crate) fn lock(conn: &mut Connection, uid: Uid) -> QueryResult<Option<GateView>> {
     let gate = gates::table.find(uid);
     if diesel::update(gate).set(gates::writes.eq(gates::writes + 1)).execute_cached(conn)? == 0 {
-        return create(conn, uid).map(|()| None);
+        return create(conn, &[(uid, 0)]).map(|()| None);
     }
     gate.select(VIEW).first::<Row>(conn).map(|row| Some(row.into()))
 }
@@ -109,20 +112,19 @@ pub fn lock_gate(conn: &mut Connection, uid: Uid) -> QueryResult<()> {
     lock(conn, uid).map(drop)
 }
 
-/// Like [`lock`] for several different users, in the same few statements.
-pub(crate) fn lock_many(conn: &mut Connection, uids: &[Uid]) -> Result<Vec<Option<GateView>>, DbError> {
+/// Like [`lock`] for several different users, each with their account, in the same few statements.
+pub(crate) fn lock_many(
+    conn: &mut Connection,
+    users: &[(Uid, i64)],
+) -> Result<Vec<Option<GateView>>, DbError> {
+    let uids = &users.iter().map(|(uid, _)| *uid).collect::<Vec<_>>();
     let locked = lock_existing(conn, uids)?;
     let found = if locked == 0 { vec![None; uids.len()] } else { find_many(conn, uids)? };
     if found.iter().flatten().count() != locked {
         return Err(DbError::Conflict("a gate was created after the others were locked".into()));
     }
-    let missing = uids.iter().zip(&found).filter(|(_, gate)| gate.is_none());
-    let rows: Vec<_> = missing.map(|(uid, _)| [uid.get(), 1, 0, 0, 0, 0, 0].map(SqlValue::from)).collect();
-    if !rows.is_empty() {
-        Sql::new("INSERT INTO gates (uid, writes, state, epoch, reason, move_number, step) VALUES ")
-            .push_rows(rows)
-            .execute(conn)?;
-    }
+    let missing = users.iter().zip(&found).filter(|(_, gate)| gate.is_none());
+    create(conn, &missing.map(|(user, _)| *user).collect::<Vec<_>>())?;
     Ok(found)
 }
 
@@ -147,6 +149,11 @@ pub(crate) fn save(conn: &mut Connection, gates: &[GateView]) -> QueryResult<()>
     Ok(())
 }
 
+/// Names the account of a locked gate that had none.
+pub(crate) fn set_account(conn: &mut Connection, uid: Uid, account: i64) -> QueryResult<()> {
+    diesel::update(gates::table.find(uid)).set(gates::account.eq(account)).execute(conn).map(drop)
+}
+
 /// The gates of the uids above `after`, in order.
 pub(crate) fn page(conn: &mut Connection, after: Uid, limit: i64) -> QueryResult<Vec<GateView>> {
     let rows = gates::table.filter(gates::uid.gt(after)).order(gates::uid).limit(limit);
@@ -165,31 +172,34 @@ fn lock_existing(conn: &mut Connection, uids: &[Uid]) -> QueryResult<usize> {
     on_backend!(conn, Cached::for_list(uids.len(), lock).execute(conn))
 }
 
-fn create(conn: &mut Connection, uid: Uid) -> QueryResult<()> {
-    let row = (gates::uid.eq(uid), gates::writes.eq(1), Columns::from(GateView::default()));
-    diesel::insert_into(gates::table).values(row).execute(conn).map(drop)
+/// Creates open gates for these users, each with their account.
+pub(super) fn create(conn: &mut Connection, users: &[(Uid, i64)]) -> QueryResult<()> {
+    if users.is_empty() {
+        return Ok(());
+    }
+    let rows = users.iter().map(|(uid, account)| [uid.get(), *account, 1, 0, 0, 0, 0, 0].map(SqlValue::from));
+    let insert = "INSERT INTO gates (uid, account, writes, state, epoch, reason, move_number, step) VALUES ";
+    Sql::new(insert).push_rows(rows).execute(conn).map(drop)
 }
 
-const VIEW: (gates::uid, GateColumns, gates::move_number, gates::step) =
-    (gates::uid, GATE, gates::move_number, gates::step);
+const VIEW: (gates::uid, GateColumns, gates::step) = (gates::uid, GATE, gates::step);
 
 #[derive(Queryable)]
 struct Row {
     uid: Uid,
     gate: Gate,
-    move_number: i64,
     #[diesel(deserialize_as = i32)]
     step: Step,
 }
 
 impl From<Row> for GateView {
-    fn from(Row { uid, gate: Gate { state, epoch, reason, .. }, move_number, step }: Row) -> Self {
-        Self { uid, state, epoch, reason, move_number, step }
+    fn from(Row { uid, gate: Gate { state, epoch, reason, account, move_number, .. }, step }: Row) -> Self {
+        Self { uid, account, state, epoch, reason, move_number, step }
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Insertable, AsChangeset)]
-#[diesel(table_name = gates, treat_none_as_default_value = false)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, AsChangeset)]
+#[diesel(table_name = gates)]
 struct Columns {
     state: i32,
     epoch: i64,

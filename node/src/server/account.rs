@@ -85,7 +85,7 @@ async fn erase(State(server): State<Arc<Server>>, user: User) -> Result<StatusCo
         let own = Arc::clone(&server);
         shard.write(claims.uid.get(), move |conn| {
             gate::enter(conn, claims)?;
-            erase::some_content(conn, &own.catalog, claims.uid)
+            erase::some_content(conn, &own.catalog, claims.uid, own.clock.millis())
         })
     };
     while !user.pass_gate(shard, limits, from_shard).await? {}

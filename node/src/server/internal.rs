@@ -5,11 +5,13 @@ use std::sync::Arc;
 use axum::body::Bytes;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{FromRequest, Query, Request, State};
+use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use eyrie_shared::Uid;
 use eyrie_shared::db::{Connection, DbError};
-use eyrie_shared::gate::{self as wire, GateCall, GateReply, GateView, Handout, NodeStatus};
+use eyrie_shared::gate::{self as wire, GateCall, GateReply, Handout, ListedGate, NodeStatus};
+use eyrie_shared::greeting::{self, Answer, Greeting};
 use eyrie_shared::http::ApiError;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -21,6 +23,8 @@ use crate::gate;
 pub(super) fn routes() -> Router<Arc<Server>> {
     super::copy_calls::routes()
         .route(wire::GATES_PATH, get(list_gates).post(change_gates))
+        .route(greeting::PATH, post(greet))
+        .route(wire::ROSTER_PATH, get(roster).post(keep_roster))
         .route(wire::STATUS_PATH, get(status))
         .route(wire::USAGE_PATH, post(usage))
         .route(
@@ -33,17 +37,40 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         )
 }
 
-/// The shard that the directory expects here, if it knows one.
+/// The shard that the directory expects here, if it knows one, and the nonces of the marks that it may have.
 #[derive(Deserialize)]
 struct Expected {
     shard: Option<String>,
+    known: Option<i64>,
+    next: Option<i64>,
+    /// The identity of the directory's own file, if it is one.
+    file: Option<u64>,
 }
 
 impl Expected {
-    fn check(&self, server: &Server) -> Result<(), ApiError> {
+    fn check_shard(&self, server: &Server) -> Result<(), ApiError> {
         self.shard
             .as_ref()
             .map_or(Ok(()), |shard| server.verifier.shard.observe(shard, server.clock.millis()))
+    }
+
+    fn is_from_a_copy(&self, server: &Server) -> bool {
+        server.directory_file.is_some_and(|own| self.file != Some(own))
+    }
+
+    /// The wrong shard would confirm a revocation or an erasure that the right one never hears of, and the
+    /// wrong directory must not be obeyed.
+    async fn check(&self, server: &Server) -> Result<(), ApiError> {
+        self.check_shard(server)?;
+        if self.known.is_none() {
+            return Ok(());
+        }
+        let nonce = server.verifier.freshness.load().await?.mark.nonce;
+        if [self.known, self.next].contains(&Some(nonce)) && !self.is_from_a_copy(server) {
+            return Ok(());
+        }
+        let why = "the shard's mark is not the one that the directory has";
+        Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, greeting::OTHER_MARK, why))
     }
 }
 
@@ -60,11 +87,22 @@ impl<T: DeserializeOwned> FromRequest<Arc<Server>> for Call<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, server: &Arc<Server>) -> Result<Self, ApiError> {
-        // The wrong shard would confirm a revocation or an erasure that the right one never hears of.
-        Query::<Expected>::try_from_uri(request.uri())?.check(server)?;
+        let Query(expected) = Query::<Expected>::try_from_uri(request.uri())?;
+        expected.check(server).await?;
         let body = Bytes::from_request(request, server).await.map_err(ApiError::internal)?;
         serde_json::from_slice(&body).map(Self).map_err(|error| ApiError::bad_request(error.to_string()))
     }
+}
+
+async fn greet(
+    State(server): State<Arc<Server>>,
+    expected: Result<Query<Expected>, QueryRejection>,
+    Call(greeting): Call<Greeting>,
+) -> Result<Json<Answer>, Error> {
+    if expected?.is_from_a_copy(&server) {
+        return Ok(Json(Answer::RunsAnother));
+    }
+    Ok(Json(server.verifier.freshness.answer(greeting).await?))
 }
 
 async fn change_gates(
@@ -83,11 +121,22 @@ struct Page {
 
 async fn list_gates(
     State(server): State<Arc<Server>>,
+    expected: Result<Query<Expected>, QueryRejection>,
     page: Result<Query<Page>, QueryRejection>,
-) -> Result<Json<Vec<GateView>>, ApiError> {
+) -> Result<Json<Vec<ListedGate>>, ApiError> {
+    expected?.check(&server).await?;
     let Query(Page { after, limit }) = page?;
-    let read = move |conn: &mut Connection| gate::page(conn, after, limit.into()).map_err(DbError::from);
+    let read =
+        move |conn: &mut Connection| gate::seals::page(conn, after, limit.into()).map_err(DbError::from);
     Ok(Json(server.stores.shard.snapshot(read).await?))
+}
+
+async fn roster(State(server): State<Arc<Server>>) -> Result<Json<Option<String>>, Error> {
+    server.stores.shard.read(|conn| Ok(Json(gate::seals::roster(conn)?))).await
+}
+
+async fn keep_roster(State(server): State<Arc<Server>>, Call(seal): Call<String>) -> Result<Json<()>, Error> {
+    server.stores.shard.write(0, move |conn| Ok(Json(gate::seals::save_roster(conn, &seal)?))).await
 }
 
 /// Fails while the node cannot serve users. The commons is left out, since they can do without it.
@@ -96,7 +145,7 @@ async fn status(
     expected: Result<Query<Expected>, QueryRejection>,
 ) -> Result<Json<NodeStatus>, ApiError> {
     // The directory judges a mismatch itself, by the id in the reply.
-    let _ = expected?.check(&server);
+    let _ = expected?.check_shard(&server);
     Ok(Json(server.status().await?))
 }
 

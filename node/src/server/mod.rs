@@ -44,6 +44,7 @@ pub(crate) struct ServerParts {
     pub clock: Clock,
     pub tasks: Tasks,
     pub refusals: Refusals,
+    pub directory_file: Option<u64>,
     pub extensions: Vec<Mounted>,
 }
 
@@ -55,7 +56,9 @@ pub(crate) struct Server {
     /// What the extensions asked to be called for. Their routes and jobs have been taken out.
     hooks: Registrations,
     refusals: Refusals,
-    restoring: tokio::sync::Mutex<()>,
+
+    /// The identity of the SQLite directory that this process serves, if any. The node obeys no other.
+    directory_file: Option<u64>,
     /// For large exports.
     spool: Spool,
 }
@@ -101,10 +104,12 @@ impl Server {
             tasks,
             extensions,
             refusals,
+            directory_file,
         } = parts;
         let started = clock.seconds();
         let histories = extensions.iter().map(|(extension, _)| extension::history(&**extension)).collect();
-        let stores = Arc::new(Stores::open(shard_url, commons_url, database, histories).await?);
+        let stores =
+            Arc::new(Stores::open(shard_url, commons_url, database, histories, clock.millis()).await?);
         let catalog =
             open_catalog(&stores.shard, extensions.iter().map(|(extension, _)| &**extension)).await?;
         // An earlier process may have served requests up to this second, and their nonces went with it.
@@ -140,7 +145,7 @@ impl Server {
             clock,
             hooks,
             refusals,
-            restoring: tokio::sync::Mutex::default(),
+            directory_file,
         });
         server.follow_restores(&tasks).await.map_err(StartError::Restore)?;
 

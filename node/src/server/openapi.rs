@@ -76,7 +76,10 @@ fn describe_authentication(operation: &mut Map<String, Value>) {
     let Some(responses) = operation.entry("responses").or_insert(json!({})).as_object_mut() else { return };
     for (code, description) in [
         ("401", "Refused; `status` names the reason, and `WWW-Authenticate` has a challenge."),
-        ("503", "A store is down, or the user is being moved. Try again after `Retry-After`."),
+        (
+            "503",
+            "A store is down or has gone back, or the user is being moved. Try again after `Retry-After`.",
+        ),
     ] {
         let content = json!({"application/json": {"schema": {"$ref": "#/components/schemas/ErrorBody"}}});
         responses.entry(code).or_insert(json!({"description": description, "content": content}));

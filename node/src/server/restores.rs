@@ -1,4 +1,4 @@
-//! Telling the extensions that the shard has been restored from a backup.
+//! Telling the extensions that the shard has gone back.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,37 +14,30 @@ use crate::error::Error;
 use crate::extension::Event;
 use crate::gate;
 
-/// A command that reaches the shard, and not the node, can only leave its mark there.
-const PAUSE: Duration = Duration::from_secs(5);
-/// How long the directory's call waits. A large shard is finished in the background.
-const PATIENCE: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const USERS_IN_A_TRANSACTION: i64 = 50;
 
 impl Server {
-    /// Acts on a restore before the port opens, and later on each that is reported.
+    /// Acts on a restore before the port opens, and later on each that is found.
     pub(super) async fn follow_restores(self: &Arc<Self>, tasks: &Tasks) -> Result<(), Error> {
-        if !self.hooks.restorers.is_empty() {
-            self.act_on_restore().await?;
-            tasks.repeat("acting on a restore", PAUSE, self, |server| async move {
-                server.act_on_restore().await
-            });
-        }
+        self.act_on_restore().await?;
+        self.verifier.freshness.refresh().await?;
+        tasks.repeat("acting on a restore", RETRY_PAUSE, self, |server| async move {
+            server.verifier.freshness.restored().await;
+            server.act_on_restore().await?;
+            Ok::<(), Error>(server.verifier.freshness.refresh().await?)
+        });
         Ok(())
     }
 
-    pub(super) async fn report_restore(self: Arc<Self>) -> Result<(), Error> {
-        if self.hooks.restorers.is_empty() {
-            return Ok(());
-        }
+    pub(super) async fn report_restore(&self) -> Result<(), Error> {
         let now = self.clock.millis();
         self.stores.shard.write(0, move |conn| mark_restored(conn, now).map_err(Error::from)).await?;
-        let _ =
-            tokio::time::timeout(PATIENCE, tokio::spawn(async move { self.act_on_restore().await })).await;
-        Ok(())
+        Ok(self.verifier.freshness.refresh().await?)
     }
 
     async fn act_on_restore(&self) -> Result<(), Error> {
-        let (_alone, shard) = (self.restoring.lock().await, &self.stores.shard);
+        let shard = &self.stores.shard;
         let latest = restores::table.select(diesel::dsl::max(restores::id));
         let Some(latest) =
             shard.read(move |conn| latest.get_result::<Option<i64>>(conn).map_err(Error::from)).await?
@@ -52,7 +45,7 @@ impl Server {
             return Ok(());
         };
         self.announce(Event::Restored).await?;
-        let mut after = Some(Uid::MIN);
+        let mut after = (!self.hooks.restorers.is_empty()).then_some(Uid::MIN);
         while let Some(start) = after {
             let restorers = self.hooks.restorers.clone();
             let change_some = move |conn: &mut Connection| {

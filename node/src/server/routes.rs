@@ -113,7 +113,10 @@ async fn check_stores(server: Arc<Server>) -> Vec<(&'static str, Result<(), Stri
         tokio::join!(server.stores.shard.ping(), commons, server.verifier.nonces.ping());
     let mut stores = vec![(
         "database",
-        shard.map_err(|error| error.to_string()).and_then(|()| server.verifier.shard.check()),
+        shard
+            .map_err(|error| error.to_string())
+            .and_then(|()| server.verifier.shard.check())
+            .and_then(|()| server.verifier.freshness.check()),
     )];
     stores.extend(commons.map(|commons| ("commons", commons.map_err(|error| error.to_string()))));
     stores.extend(redis.map(|redis| ("redis", redis.map_err(|error| error.to_string()))));

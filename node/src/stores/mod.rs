@@ -1,6 +1,10 @@
 //! A node's databases: its own shard, and the commons.
 
 mod commons;
+pub(crate) mod downtimes;
+pub(crate) mod mark;
+
+use std::ops::Range;
 
 use diesel::prelude::*;
 use eyrie_migrations::shard::shard;
@@ -15,6 +19,7 @@ pub(crate) struct Stores {
     pub shard_id: String,
     /// Whether an earlier process had opened the shard, and so may have served requests.
     pub used_before: bool,
+    pub downtimes: Vec<Range<i64>>,
     commons: Option<Commons>,
 }
 
@@ -25,15 +30,18 @@ impl Stores {
         commons_url: Option<DatabaseUrl>,
         settings: DatabaseSettings,
         extensions: Vec<History>,
+        now: i64,
     ) -> Result<Self, MigrationError> {
         let shard = Database::new(shard_url, settings);
         Store::Shard.migrate_with(&extensions, &shard).await?;
         let (shard_id, used_before) = identify(&shard).await?;
+        let downtimes =
+            shard.write(0, move |conn| downtimes::note_start(conn, now).map_err(DbError::from)).await?;
         let commons = match commons_url {
             Some(url) => Some(Commons::open(url, settings, extensions).await?),
             None => None,
         };
-        Ok(Self { shard, shard_id, used_before, commons })
+        Ok(Self { shard, shard_id, used_before, downtimes, commons })
     }
 
     pub fn has_commons(&self) -> bool {

@@ -4,7 +4,7 @@
 
 use eyrie_shared::Uid;
 use eyrie_shared::db::Connection;
-use eyrie_shared::gate::{GateCall, GateReply, GateView, State, Step};
+use eyrie_shared::gate::{GateCall, GateReply, GateView, Sealed, State, Step};
 use serde_json::value::RawValue;
 
 use super::copies::{self, CopyState, Role};
@@ -34,17 +34,20 @@ struct Effect<'a> {
     drops: bool,
     loads: Option<&'a RawValue>,
     blocked: Option<bool>,
+    seal: Option<&'a Sealed>,
 }
 
 impl<'a> Effect<'a> {
     fn of(call: &'a GateCall, found: Option<GateView>, copies: &'a [CopyState]) -> Result<Self, Error> {
-        let before = found.unwrap_or(GateView { uid: call.uid, ..GateView::default() });
+        let before =
+            found.unwrap_or(GateView { uid: call.uid, account: call.account, ..GateView::default() });
         let (after, change) = steps::apply(before, call)?;
         // A user who comes back with no rows at all gets those that they had left here.
         let brings_rows = |data: &&RawValue| !(before.state == State::Gone && data.get() == "{}");
         let loads = call.data.as_deref().filter(|_| change == DataChange::Load).filter(brings_rows);
         let copy = copies.iter().find(|copy| copy.uid == call.uid);
-        let blocked = call.blocked.filter(|_| call.epoch >= before.epoch);
+        let is_meant = steps::is_meant(&before, call);
+        let blocked = call.blocked.filter(|_| is_meant && call.epoch >= before.epoch);
         Ok(Self {
             before,
             after,
@@ -53,6 +56,7 @@ impl<'a> Effect<'a> {
             drops: change == DataChange::Drop,
             loads,
             blocked,
+            seal: call.seal.as_ref().filter(|_| is_meant),
         })
     }
 
@@ -88,7 +92,8 @@ pub(crate) fn apply(
     notify: impl Fn(&mut Connection, Notice, &[Uid]) -> Result<(), Error>,
 ) -> Result<Attempt<Vec<GateView>>, Error> {
     let uids: Vec<Uid> = calls.iter().map(|call| call.uid).collect();
-    let (found, copies) = (gate::lock_many(conn, &uids)?, copies::find_many(conn, &uids)?);
+    let users: Vec<(Uid, i64)> = calls.iter().map(|call| (call.uid, call.account)).collect();
+    let (found, copies) = (gate::lock_many(conn, &users)?, copies::find_many(conn, &uids)?);
     let effects = calls.iter().zip(found).map(|(call, found)| Effect::of(call, found, &copies));
     let effects: Vec<Effect> = effects.collect::<Result<_, _>>()?;
     let those = |test: &dyn Fn(&Effect) -> bool| -> Vec<Uid> {
@@ -143,6 +148,14 @@ pub(crate) fn apply(
     }
     let changed = effects.iter().filter(|effect| effect.after != effect.before).map(|effect| effect.after);
     gate::save(conn, &changed.collect::<Vec<_>>())?;
+    for Effect { after, .. } in effects.iter().filter(|effect| effect.after.account != effect.before.account)
+    {
+        gate::set_account(conn, after.uid, after.account)?;
+    }
+    gate::seals::save(
+        conn,
+        effects.iter().filter_map(|effect| Some((effect.after.uid, effect.seal?))).collect(),
+    )?;
     Ok(Attempt::Done(effects.iter().map(|effect| effect.after).collect()))
 }
 

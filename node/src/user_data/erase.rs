@@ -15,16 +15,18 @@ use crate::gate::{self, removals};
 
 /// For a user who erases their data and keeps their account. Removed devices stay removed.
 /// Tells whether all is gone; if not, call it again in another transaction.
-pub(crate) fn some_content(conn: &mut Connection, catalog: &Catalog, uid: Uid) -> Result<bool, Error> {
+pub(crate) fn some_content(
+    conn: &mut Connection,
+    catalog: &Catalog,
+    uid: Uid,
+    now: i64,
+) -> Result<bool, Error> {
     // These deletions are not noted, so a copy that is under way would bring the rows back.
     if copies::find(conn, uid)?.is_some_and(|copy| copy.role == Role::Sending) {
         copies::set_role(conn, uid, Role::Ended)?;
     }
-    let is_gone = delete_some_rows(conn, catalog, uid, SMALL)?;
-    if is_gone {
-        removals::note_erasure(conn, uid)?;
-    }
-    Ok(is_gone)
+    removals::note_erasure(conn, uid, now)?;
+    delete_some_rows(conn, catalog, uid, SMALL)
 }
 
 /// Deletes up to `limit` of what a user's row in `eyrie_copies` gives up. Tells whether nothing is left to delete.

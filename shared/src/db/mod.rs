@@ -83,6 +83,11 @@ impl Database {
         self.pool.load()
     }
 
+    /// How many connections [`Database::write`] has opened. A new one may lead to another copy of the database.
+    pub fn writer_connections(&self) -> u64 {
+        self.pool.writer_connections.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     /// Runs a short, indexed query.
     ///
     /// On SQLite it runs on the calling thread: a WAL reader waits for no lock, and the query

@@ -4,6 +4,7 @@
 //! slot back from a connection that has stalled. This one waits asynchronously, finds a dead
 //! connection by using it, and abandons a stalled one.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -25,6 +26,8 @@ pub(super) struct Pool {
     pub timeout: Duration,
     /// For a SQLite file.
     pub checkpointer: Option<Arc<Checkpointer>>,
+    /// How many connections the writer has opened.
+    pub writer_connections: AtomicU64,
     size: usize,
     idle: Mutex<Vec<Connection>>,
     slots: Semaphore,
@@ -37,6 +40,7 @@ impl Pool {
         let threads = Arc::new(Semaphore::new(size + SPARE_THREADS));
         Self {
             checkpointer: url.file().map(Checkpointer::new),
+            writer_connections: AtomicU64::new(0),
             url,
             timeout,
             size,

@@ -4,13 +4,14 @@
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
 use super::pool::{self, Pool};
-use super::{Access, Connection, DatabaseUrl, DbError, Query, StoreError};
+use super::{Access, Connection, DbError, Query, StoreError};
 use crate::lock;
 
 /// Enough to overlap round trips, few enough that commits are still shared.
@@ -88,7 +89,7 @@ impl Lane {
             // With one lock order, batches in different processes do not deadlock.
             jobs.sort_by_key(|job| job.key());
             let mut batch = Batch { jobs, lock: self.lock, conn };
-            let outcome = batch.commit(&self.pool.url);
+            let outcome = batch.commit(&self.pool);
             let writes = batch.jobs.len();
             batch.jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
             conn = batch.conn.filter(|_| outcome.is_ok());
@@ -132,7 +133,7 @@ struct Precautions {
 
 impl Batch {
     /// On `Ok`, each job's own result is final and durable.
-    fn commit(&mut self, url: &DatabaseUrl) -> Result<(), DbError> {
+    fn commit(&mut self, pool: &Pool) -> Result<(), DbError> {
         let mut precautions = Precautions::default();
         let mut attempt = 0;
         loop {
@@ -144,7 +145,10 @@ impl Batch {
             let reused = self.conn.is_some();
             let conn = match &mut self.conn {
                 Some(conn) => conn,
-                none => none.insert(Connection::open_for(Access::Writing, url)?),
+                none => {
+                    pool.writer_connections.fetch_add(1, Relaxed);
+                    none.insert(Connection::open_for(Access::Writing, &pool.url)?)
+                }
             };
             let last = attempt >= MAX_ATTEMPTS;
             let stop = match run_jobs(conn, self.lock, &mut self.jobs, precautions, last) {

@@ -24,6 +24,7 @@ struct Parts {
     description: Cow<'static, str>,
     challenge: Option<Cow<'static, str>>,
     cause: Option<String>,
+    lost_after: Option<u64>,
 }
 
 /// The part of the request that is at fault.
@@ -50,6 +51,7 @@ impl ApiError {
             description: description.into(),
             challenge: None,
             cause: None,
+            lost_after: None,
         }))
     }
 
@@ -88,6 +90,12 @@ impl ApiError {
         self
     }
 
+    /// Sets the body's `lost_after`.
+    pub fn lost_after(mut self, version: Option<u64>) -> Self {
+        self.0.lost_after = version;
+        self
+    }
+
     pub fn http_status(&self) -> StatusCode {
         self.0.http
     }
@@ -123,7 +131,7 @@ impl ApiError {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         self.log();
-        let Parts { http, status, location, name, description, challenge, cause } = *self.0;
+        let Parts { http, status, location, name, description, challenge, cause, lost_after } = *self.0;
         let cause = Cause(cause.unwrap_or_else(|| description.to_string()));
         let location = match location {
             Location::Url => "url",
@@ -134,7 +142,8 @@ impl IntoResponse for ApiError {
         let detail =
             ErrorDetail { location: location.into(), name: name.into(), description: description.into() };
         let mut response =
-            (http, Json(ErrorBody { status: status.into(), errors: vec![detail] })).into_response();
+            (http, Json(ErrorBody { status: status.into(), errors: vec![detail], lost_after }))
+                .into_response();
         response.extensions_mut().insert(ErrorStatus(status));
         response.extensions_mut().insert(cause);
         let headers = response.headers_mut();

@@ -6,7 +6,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::Uid;
+use super::is_zero;
+use crate::{Uid, stored_enum};
 
 /// The Hawk id of internal calls. It is no valid token.
 pub const CALLER_ID: &str = "directory";
@@ -14,10 +15,12 @@ pub const CALLER_ID: &str = "directory";
 pub const STATUS_PATH: &str = "/__internal__/status";
 /// `GET` lists gates. `POST` takes calls for several different users, and applies all or none.
 pub const GATES_PATH: &str = internal_path!("gates");
+/// `POST` has the shard keep a sealed list of the nodes, and `GET` gives it back, or null.
+pub const ROSTER_PATH: &str = internal_path!("roster");
 /// Takes a list of uids, and gives the bytes that each stores.
 pub const USAGE_PATH: &str = internal_path!("usage");
 pub const REFUSALS_PATH: &str = internal_path!("refusals");
-/// Tells a node that some store has been restored from a backup.
+/// Tells a node that its shard has gone back, although no mark shows it.
 pub const RESTORED_PATH: &str = internal_path!("restored");
 /// To the assignment server, with the service's name after it: place a new user.
 pub const PLACE_PATH: &str = internal_path!("place/");
@@ -26,33 +29,6 @@ pub const PLACE_PATH: &str = internal_path!("place/");
 pub const STILL_DROPPING: &str = "still-dropping";
 /// The largest internal body. A page holds at least one row, however large an extension lets that be.
 pub const MAX_BODY_BYTES: usize = 256 << 20;
-
-/// Declares an enum that is stored as a number, and written by name on the wire.
-macro_rules! stored_enum {
-    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $code:literal,)* }) => {
-        $(#[$meta])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-        #[serde(rename_all = "kebab-case")]
-        pub enum $name { $($(#[$doc])* $variant = $code,)* }
-
-        impl From<$name> for i32 {
-            fn from(value: $name) -> i32 {
-                value as i32
-            }
-        }
-
-        impl TryFrom<i32> for $name {
-            type Error = String;
-
-            fn try_from(code: i32) -> Result<Self, String> {
-                match code {
-                    $($code => Ok(Self::$variant),)*
-                    _ => Err(format!("{code} is no {}", stringify!($name))),
-                }
-            }
-        }
-    };
-}
 
 stored_enum! {
     #[derive(Default)]
@@ -63,6 +39,8 @@ stored_enum! {
         Fenced = 1,
         /// The user lives elsewhere, or was deleted: `wrong-node`.
         Gone = 2,
+        /// The user was moved here, and the shard has gone back to before their data came: 503.
+        Missing = 3,
     }
 }
 
@@ -110,9 +88,12 @@ pub enum Handout {
     IfSmall,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct GateCall {
     pub uid: Uid,
+    /// The account's random id, or 0 if it has none. A gate of another account ignores the call.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub account: i64,
     pub epoch: i64,
     pub reason: Reason,
     pub move_number: i64,
@@ -123,6 +104,26 @@ pub struct GateCall {
     /// Whether the account is blocked at this epoch, if the call tells. Blocking and unblocking both raise the epoch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub blocked: Option<bool>,
+    /// With [`Step::Open`]: the number of the move that brought the user's data here, if one did.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub arrival: i64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seal: Option<Sealed>,
+}
+
+/// What the directory knows of a user, which the shard keeps for it and cannot read.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Sealed {
+    /// A shard keeps the highest, since calls may come late.
+    pub revision: i64,
+    pub text: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ListedGate {
+    pub gate: GateView,
+    /// The [`Sealed::text`].
+    pub seal: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -139,6 +140,8 @@ pub struct GateReply {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GateView {
     pub uid: Uid,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub account: i64,
     pub state: State,
     pub epoch: i64,
     pub reason: Reason,

@@ -15,12 +15,20 @@ macro_rules! internal_path {
 pub mod copy;
 #[cfg(feature = "server")]
 pub mod gate;
+#[cfg(feature = "server")]
+pub mod greeting;
 pub mod hawk;
 pub mod keys;
 mod service;
+mod stored_enum;
 pub mod token;
 mod uid;
 pub mod wire;
 
 pub use service::Service;
 pub use uid::Uid;
+
+/// For serde, to leave out a number whose absence means 0.
+pub fn is_zero(number: &i64) -> bool {
+    *number == 0
+}

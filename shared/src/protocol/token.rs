@@ -6,7 +6,7 @@ use hmac::Mac;
 use serde::{Deserialize, Serialize};
 
 use crate::keys::{self, HmacSha256};
-use crate::{Secret, Uid, random_hex};
+use crate::{Secret, Uid, is_zero, random_hex};
 
 const SIGNING_INFO: &[u8] = b"services.mozilla.com/tokenlib/v1/signing";
 const DERIVE_INFO: &[u8] = b"services.mozilla.com/tokenlib/v1/derive/";
@@ -47,6 +47,15 @@ pub struct Claims {
     /// The id of the shard that holds the user's data, if the directory knows it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shard: Option<String>,
+    /// The count of the last mark that this shard had confirmed.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub mark: i64,
+    /// The account's random id. Mozilla's tokens have none, and nor has an account that Eyrie did not create.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub account: i64,
+    /// The number of the move that brought the user's data to this shard, if one did.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub arrival: i64,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

@@ -9,6 +9,10 @@ pub struct ErrorBody {
     /// A stable name for the cause, such as `invalid-generation`.
     pub status: String,
     pub errors: Vec<ErrorDetail>,
+    /// With `history-gone`, if the server has lost writes: the last version that it kept, or 0 for none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "server", schema(nullable = false))]
+    pub lost_after: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -10,6 +10,8 @@ use super::{Findings, Level};
 
 /// A clock that is further off eats into the window that clients' own clocks need.
 const CLOCK_WARNING_SECONDS: i64 = 5;
+/// Each sign-up puts a call into the outbox for a moment.
+const CALL_PATIENCE_MS: i64 = 5000;
 
 impl Findings {
     pub(super) async fn check_directory(&mut self, directory: &Directory, fix: bool) -> anyhow::Result<()> {
@@ -45,6 +47,11 @@ impl Findings {
             self.add(Level::Error, "load counts", detail);
         }
         for waiting in directory.gates.backlog().await? {
+            let is_recent =
+                waiting.since.is_some_and(|since| Clock::system().millis() - since < CALL_PATIENCE_MS);
+            if is_recent && self.is_all_ok_about(&format!("node {}", waiting.url)) {
+                continue;
+            }
             let cure = "a running token server retries them; if it is gone for good, `eyrie nodes remove URL --forget`";
             self.add(
                 Level::Warning,
@@ -52,13 +59,7 @@ impl Findings {
                 format!("{} call(s) wait for {}; {cure}", waiting.calls, waiting.url),
             );
         }
-        if directory.store.needs_recovery().await? {
-            self.add(
-                Level::Warning,
-                "restore",
-                "no token is issued until `eyrie serve` or `eyrie recover` has reached every node",
-            );
-        }
+        self.check_rollbacks(directory).await?;
         Ok(())
     }
 
@@ -89,6 +90,8 @@ impl Findings {
                 status.protocol
             );
             self.add(Level::Error, &subject, detail);
+        } else if let Err(error) = directory.nodes.standing(&node.url).await {
+            self.add(Level::Error, &subject, error);
         }
         if let Some(twin) = shards.insert(status.shard_id, node.url.clone()) {
             self.add(

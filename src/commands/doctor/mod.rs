@@ -1,6 +1,7 @@
 //! Checks an install from the outside in, and says how to cure what it finds.
 
 mod directory;
+mod rollbacks;
 mod sync;
 
 use std::cmp::Ordering;

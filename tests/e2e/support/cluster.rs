@@ -19,6 +19,8 @@ pub enum Role {
     TokenServer,
     Assignment,
     Node(usize),
+    /// The token server and all nodes in one process.
+    Machine,
 }
 
 enum Running {
@@ -26,13 +28,14 @@ enum Running {
     Apart(Box<Process>),
 }
 
-pub const SYNC_TABLES: [&str; 6] = [
+pub const SYNC_TABLES: [&str; 7] = [
     "eyrie_record_stores",
     "eyrie_buckets",
     "eyrie_dropped_buckets",
     "eyrie_records",
     "eyrie_sync_batches",
     "eyrie_sync_staged",
+    "eyrie_sync_moves",
 ];
 
 /// Servers with a settings file each, and the provider `acme`. No node holds the master secret.
@@ -103,6 +106,22 @@ impl Cluster {
             adjust: |_, _| {},
             folder,
         }
+    }
+
+    /// Real processes, with the uids of a real install. Start it as [`Role::Machine`], or launch it.
+    pub fn machine(nodes: usize) -> Self {
+        Self::plan(nodes).apart().with("directory__small_uids", false)
+    }
+
+    /// For the commands that take files.
+    pub fn on_sqlite(mut self) -> Self {
+        let folder = self.folder.path();
+        (self.directory, self.commons) =
+            (Store::sqlite(folder, "directory"), Store::sqlite(folder, "commons"));
+        for (index, node) in self.nodes.iter_mut().enumerate() {
+            node.shard = Store::sqlite(folder, &format!("node{index}"));
+        }
+        self
     }
 
     pub fn apart(self) -> Self {
@@ -300,8 +319,13 @@ impl Cluster {
 
     /// A token for any uid and epoch, made without the token server.
     pub fn token_for(&self, index: usize, uid: i64, epoch: i64) -> Session {
-        let (node, now) = (&self.nodes[index].url, self.clock.millis());
-        let claims = json!({"uid": uid, "node": node, "expires": now / 1000 + 3600, "salt": "s", "epoch": epoch, "issued_at": now});
+        self.token_with(index, json!({"uid": uid, "epoch": epoch}))
+    }
+
+    pub fn token_with(&self, index: usize, claims: Value) -> Session {
+        let (node, now, uid) = (&self.nodes[index].url, self.clock.millis(), claims["uid"].as_i64().unwrap());
+        let claims =
+            with(json!({"node": node, "expires": now / 1000 + 3600, "salt": "s", "issued_at": now}), claims);
         let token = eyrie_shared::token::TokenKey::new(Secret::new(self.node_secret(index, MASTER)))
             .issue(&claims, "s")
             .unwrap();
@@ -342,10 +366,16 @@ impl Cluster {
         let listen = |url: &str| url.trim_start_matches("http://").to_owned();
         let directory = match self.service {
             Service::App => {
-                format!("[directory]\nurl = '{}'\nmaster_secrets = ['{MASTER}']\n", self.directory.url)
+                format!(
+                    "[directory]\nsmall_uids = true\nurl = '{}'\nmaster_secrets = ['{MASTER}']\n",
+                    self.directory.url
+                )
             }
             Service::Sync => {
-                format!("[directory]\nurl = '{}'\nsync_secret = '{MASTER}'\n", self.directory.url)
+                format!(
+                    "[directory]\nsmall_uids = true\nurl = '{}'\nsync_secret = '{MASTER}'\n",
+                    self.directory.url
+                )
             }
         };
         let (name, url, text) = match role {
@@ -362,6 +392,21 @@ impl Cluster {
                         "{directory}{server}\n[[identity]]\n{provider}\ngeneration_claim = 'generation'\n{more}"
                     ),
                 )
+            }
+            Role::Machine => {
+                let (token_server, url, _) = self.write_settings(Role::TokenServer);
+                let node = |TestNode { url, port, shard, capacity }: &TestNode| {
+                    format!(
+                        "[[nodes]]\nservice = '{}'\nlisten = '127.0.0.1:{port}'\npublic_url = '{url}'\n\
+                         database_url = '{}'\ncapacity = {capacity}\n",
+                        self.service, shard.url
+                    )
+                };
+                let (head, nodes) =
+                    (std::fs::read_to_string(token_server).unwrap(), self.nodes.iter().map(node));
+                let text =
+                    format!("{head}\n[commons]\nurl = '{}'\n{}", self.commons.url, nodes.collect::<String>());
+                ("machine".to_owned(), url, text)
             }
             Role::Assignment => {
                 let text = format!(

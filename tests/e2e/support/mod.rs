@@ -12,6 +12,7 @@ mod players;
 pub mod postgres;
 mod process;
 mod proxy;
+mod rollback;
 pub mod stage;
 mod stand_in;
 pub mod sync_device;
@@ -32,6 +33,7 @@ pub use process::{Process, eyrie, eyrie_command, finish};
 use proptest::strategy::Strategy;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 pub use proxy::{Link, Proxy};
+pub use rollback::Snapshot;
 pub use serde_json::{Value, json};
 pub use stand_in::{StandIn, reply};
 

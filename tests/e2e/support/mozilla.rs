@@ -36,7 +36,8 @@ impl Mozilla {
         let (folder, port, accounts) = (tempfile::tempdir().unwrap(), free_ports(1), accounts.await);
         let (db, oauth) = (Store::new(folder.path(), "tokenserver"), accounts.url.clone());
         let url = db.url.clone();
-        Self { url: local(port), db, manual: ManualClock::new(), accounts, environment: Vec::new(), folder }
+        let environment = vec![("EYRIE_DIRECTORY__SMALL_UIDS".to_owned(), "true".to_owned())];
+        Self { url: local(port), db, manual: ManualClock::new(), accounts, environment, folder }
             .with("PORT", port)
             .with("MASTER_SECRET", SECRET)
             .with("SYNCSTORAGE__ENABLED", false)
@@ -48,6 +49,11 @@ impl Mozilla {
 
     pub fn with(mut self, name: &str, value: impl ToString) -> Self {
         self.environment.push((format!("SYNC_{name}"), value.to_string()));
+        self
+    }
+
+    pub fn with_real_uids(mut self) -> Self {
+        self.environment.retain(|(name, _)| name.starts_with("SYNC_"));
         self
     }
 

@@ -223,8 +223,8 @@ impl Providers {
         self.all.iter().any(|provider| !provider.allowed.is_empty())
     }
 
-    /// Judges the user with this key in the directory again. Without their `profile`, which sessions of
-    /// earlier releases lack, only a listed subject can admit them.
+    /// Judges the user with this key in the directory again. Without their `profile`, which a stored
+    /// session may lack, only a listed subject can admit them.
     pub(crate) fn still_admit(&self, key: &str, profile: Option<Profile>) -> Result<(), String> {
         let Some(Provider { name, allowed, .. }) =
             key.rsplit_once('@').and_then(|(_, name)| self.named(name))

@@ -93,7 +93,10 @@ impl IntoResponse for SyncError {
             }
             Self::Directory(DirectoryError::Database(DbError::Unexpected(_))) => ApiError::internal(&cause),
             Self::Directory(
-                DirectoryError::Database(_) | DirectoryError::NoRoom(_) | DirectoryError::AssignmentServer(_),
+                DirectoryError::Database(_)
+                | DirectoryError::NoRoom(_)
+                | DirectoryError::AssignmentServer(_)
+                | DirectoryError::Recovering(_),
             ) => ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "internal-error", "Server error")
                 .because(&cause),
             Self::Directory(_) | Self::Json(_) => ApiError::internal(&cause),

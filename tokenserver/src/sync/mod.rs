@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use axum::Json;
 use eyrie_node_assignment::sync::{SyncRequest, SyncUser, fxa_kid};
-use eyrie_node_assignment::{DirectoryError, Service};
+use eyrie_node_assignment::{DirectoryError, Service, ShardClaims};
 use eyrie_shared::keys::{self, HmacSha256};
 use eyrie_shared::token::{self, TokenKey};
 use eyrie_shared::{Secret, Uid};
@@ -69,6 +69,9 @@ struct GateClaims {
     issued_at: i64,
     #[serde(skip_serializing_if = "Option::is_none")]
     shard: Option<String>,
+    mark: i64,
+    account: i64,
+    arrival: i64,
 }
 
 pub(crate) async fn issue(
@@ -133,8 +136,16 @@ impl SyncKeys {
             user.on_own_node.then(|| self.own_nodes.of(&server.directory, &user.node).ok()?).flatten();
         let mut for_own_node = None;
         if let Some(key) = &own_key {
-            let shard = server.directory.nodes.shard_for_token(key.url.as_str()).await?;
-            for_own_node = Some(GateClaims { epoch: user.epoch, issued_at: server.clock.millis(), shard });
+            let ShardClaims { id: shard, mark } =
+                server.directory.nodes.shard_for_token(key.url.as_str()).await?;
+            for_own_node = Some(GateClaims {
+                epoch: user.epoch,
+                issued_at: server.clock.millis(),
+                shard,
+                mark,
+                account: user.account,
+                arrival: user.arrival,
+            });
         }
         let claims = SyncClaims {
             for_own_node,

@@ -4,6 +4,7 @@ use diesel::QueryResult;
 
 use super::History;
 use super::deletions::{self, Forget};
+use super::gaps::{self, Continuity};
 use crate::apps::Quotas;
 use crate::records::{Change, Moment, Store};
 use crate::{Connection, Error, Uid};
@@ -22,6 +23,7 @@ impl Edit {
         uid: Uid,
         now: i64,
         quotas: Quotas,
+        continuity: &Continuity,
         change: impl FnOnce(&mut Connection, &mut Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let (store, before) = (Store::load(conn, uid)?, History::load(conn, uid)?);
@@ -36,6 +38,10 @@ impl Edit {
         let surplus = edit.history.deletions - i64::from(quotas.records);
         if surplus > 0 {
             deletions::forget(conn, uid, &mut edit.history, Forget::Oldest(surplus))?;
+        }
+        if edit.history.version > before.version && continuity.is_broken_after(&before) {
+            let horizon = gaps::note(conn, uid, before.version, edit.history.version)?;
+            edit.history.horizon = edit.history.horizon.max(horizon);
         }
         edit.history.save(conn, uid, before)?;
         Ok(outcome)

@@ -5,9 +5,11 @@ use std::collections::HashMap;
 use axum::http::StatusCode;
 use diesel::prelude::*;
 use eyrie_shared::db::{Cached, ExecuteCached, LONGEST_PREPARED_LIST, Sql, SqlValue};
+use eyrie_shared::http::ApiError;
 use eyrie_shared::on_backend;
 
-use crate::{Connection, Error, Location, Uid};
+use super::gaps;
+use crate::{Connection, Error, Location, Uid, has_erased_since};
 
 pub(super) const TABLE: &str = "eyrie_record_histories";
 const USERS_IN_A_STATEMENT: usize = 500;
@@ -108,29 +110,46 @@ impl History {
         Ok(())
     }
 
-    /// Makes each device list afresh, since it may have seen writes that a restore has undone.
-    pub fn break_off(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<()> {
+    /// Notes the gap from the user's last version until `now`, if they have written something and `is_due` says so.
+    pub fn note_gap(
+        conn: &mut Connection,
+        uid: Uid,
+        now: i64,
+        is_due: impl Fn(&Self) -> bool,
+    ) -> QueryResult<()> {
         let before = Self::load(conn, uid)?;
-        if before.version == 0 {
+        if before.version == 0 || !is_due(&before) {
             return Ok(());
         }
-        let version = before.next_version(now);
-        Self { version, horizon: version, ..before }.save(conn, uid, before)
+        let horizon = gaps::note(conn, uid, before.version, before.next_version(now))?;
+        Self { horizon: horizon.max(before.horizon), ..before }.save(conn, uid, before)
     }
 
-    /// Whether every change after `version` is known.
+    /// Whether `version` is in the range in which every change is known.
     pub fn reaches_back_to(&self, version: i64) -> bool {
         (self.horizon..=self.version).contains(&version)
             && (version == 0 || version >= self.first_version - 1)
     }
 
-    pub fn check_since(&self, since: i64) -> Result<(), Error> {
-        if self.reaches_back_to(since) {
+    /// Fails unless `since` is a version of this history, after which every change is known.
+    pub fn check_since(&self, conn: &mut Connection, uid: Uid, since: i64) -> Result<(), Error> {
+        let lost_after = if since == self.version {
             return Ok(());
-        }
-        let why = format!(
-            "the changes since version {since} are no longer all known; list afresh, without `since`"
-        );
-        Err(Error::new(StatusCode::GONE, "history-gone", why).at(Location::Url, "since"))
+        } else if self.reaches_back_to(since) {
+            let Some(start) = gaps::start_of(conn, uid, since)? else { return Ok(()) };
+            Some(start)
+        } else if since < self.horizon || has_erased_since(conn, uid, since / 1000)? {
+            // What the device has and the server lacks may have been deleted.
+            None
+        } else {
+            Some(if since > self.version { self.version } else { 0 })
+        };
+        let why = match lost_after {
+            Some(kept) => format!("the server has lost the writes after version {kept}"),
+            None => format!("the changes since version {since} are no longer all known"),
+        };
+        let error =
+            ApiError::new(StatusCode::GONE, "history-gone", format!("{why}; list afresh, without `since`"));
+        Err(error.at(Location::Url, "since").lost_after(lost_after.map(i64::unsigned_abs)).into())
     }
 }

@@ -142,7 +142,7 @@ pub(super) async fn list_buckets(
     params(BucketPath, PageParameters, ChangeParameters),
     responses(
         (status = 200, description = "A page.", body = RecordPage),
-        (status = 410, description = "`history-gone`: list afresh, and drop what that listing lacks.", body = ErrorBody),
+        (status = 410, description = "`history-gone`: list afresh, and drop what that listing lacks. With `lost_after`, first send again what you hold from after that version.", body = ErrorBody),
         (status = 429, description = "Too many of the user's requests are waiting.", body = ErrorBody),
     )
 )]

@@ -6,6 +6,7 @@
 mod batch;
 mod deletions;
 mod edit;
+mod gaps;
 mod history;
 mod listing;
 mod one_record;
@@ -21,12 +22,13 @@ use std::time::Duration;
 use utoipa_axum::routes;
 
 use edit::Edit;
+use gaps::Continuity;
 use history::History;
 use waiters::Waiters;
 
 use super::idempotency::Answers;
 use super::{Quotas, Started, describe_export, mount};
-use crate::{Connection, Context, Error, Extension, Location, Migration, Setup, User, UserTable};
+use crate::{Connection, Context, Error, Extension, Location, Migration, Notice, Setup, User, UserTable};
 
 const REQUESTS_TABLE: &str = "eyrie_record_requests";
 const MAX_NAME_BYTES: usize = 128;
@@ -41,6 +43,7 @@ struct App {
     node: Context,
     quotas: Quotas,
     answers: Answers,
+    continuity: Continuity,
     waiters: Arc<Waiters>,
     reads: crate::Batch<shared_statements::RecordRead, crate::records::Record>,
     writes: crate::Batch<shared_statements::RecordWrite, i64>,
@@ -58,12 +61,17 @@ impl Extension for RecordsApi {
                 .sqlite(include_str!("0001.sqlite.sql"))
                 .mysql(include_str!("0001.mysql.sql"))
                 .postgres(include_str!("0001.postgres.sql")),
+            Migration::shard()
+                .sqlite(include_str!("0002.sqlite.sql"))
+                .mysql(include_str!("0002.mysql.sql"))
+                .postgres(include_str!("0002.postgres.sql")),
         ]
     }
 
     fn tables(&self) -> Vec<UserTable> {
         vec![
             UserTable::new(history::TABLE),
+            UserTable::new(gaps::TABLE),
             UserTable::new(deletions::TABLE).copied_ahead(),
             UserTable::new(REQUESTS_TABLE),
         ]
@@ -73,6 +81,7 @@ impl Extension for RecordsApi {
         let app = Arc::new(App {
             node: setup.context(),
             quotas: self.quotas,
+            continuity: Continuity::new(setup.context()),
             answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas),
             waiters: Arc::new(Waiters::new(self.quotas.waits)),
             reads: setup.batch_reads(shared_statements::read_all),
@@ -93,11 +102,12 @@ impl Extension for RecordsApi {
         let node = setup.context();
         setup.export_as_stream("records", move |conn, uid, out| reply::export(conn, uid, node.now(), out));
         describe_export::<reply::Export>(setup);
-        let node = setup.context();
-        setup.after_restore(move |conn, uid| Ok(History::break_off(conn, uid, node.now())?));
+        note_gaps_at_moves(setup, &app.continuity);
 
-        let waiters = Arc::clone(&app.waiters);
+        let (waiters, continuity) = (Arc::clone(&app.waiters), app.continuity.clone());
         setup.repeat("watching for changed records", waiters::VERSIONS_PAUSE, move |node| {
+            // So that a quiet moment is not taken for a jump of the clock.
+            continuity.first_version();
             let waiters = Arc::clone(&waiters);
             async move { waiters.poll_versions(&node).await }
         });
@@ -121,10 +131,28 @@ impl App {
         change: impl Fn(&mut Connection, &mut Edit) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (uid, now, quotas) = (user.id(), self.node.now(), self.quotas);
-        let outcome = self.node.write(user, move |conn| Edit::run(conn, uid, now, quotas, &change)).await?;
+        let continuity = self.continuity.clone();
+        let outcome = self
+            .node
+            .write(user, move |conn| Edit::run(conn, uid, now, quotas, &continuity, &change))
+            .await?;
         self.waiters.wake(uid);
         Ok(outcome)
     }
+}
+
+/// The shard that a user's rows go to cannot tell what has happened to the one that they were on.
+fn note_gaps_at_moves(setup: &mut Setup, continuity: &Continuity) {
+    let (node, continuity) = (setup.context(), continuity.clone());
+    setup.before_move(move |conn, uid| {
+        Ok(History::note_gap(conn, uid, node.now(), |history| continuity.is_broken_after(history))?)
+    });
+    let node = setup.context();
+    setup.on_notice(move |conn, notice, uids| {
+        // A user who comes back to rows that they left behind has lost what they wrote elsewhere.
+        let mut returning = uids.iter().filter(|_| notice == Notice::ResidenceChanged);
+        Ok(returning.try_for_each(|uid| History::note_gap(conn, *uid, node.now(), |_| true))?)
+    });
 }
 
 /// `field` is `bucket` or `id`.

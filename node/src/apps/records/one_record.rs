@@ -80,6 +80,7 @@ pub(super) async fn put_record(
             change: change.clone(),
             now: app.node.now(),
             quotas: app.quotas,
+            continuity: app.continuity.clone(),
         };
         if let Some(version) = app.writes.submit(&user, write).await? {
             app.waiters.wake(user.id());

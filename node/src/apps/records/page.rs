@@ -68,7 +68,7 @@ impl PageRequest {
         let Self { bucket, scope, after, limit } = self;
         let (mut deleted, mut newer) = (Vec::new(), None);
         if let Scope::Since(since) = *scope {
-            history.check_since(since)?;
+            history.check_since(conn, store.uid(), since)?;
             newer = Some(since);
             if history.deletions > 0 && since < history.version {
                 deleted = deletions::list(conn, store.uid(), bucket, since, after.as_ref(), limit + 1)?;

@@ -1,6 +1,6 @@
 //! Reading or replacing one record for many users at once. What is unusual is left to each route's own handler.
 
-use super::History;
+use super::{Continuity, History};
 use crate::apps::Quotas;
 use crate::records::{Change, Moment, Put, Record, Store, put_each};
 use crate::{Connection, Error, Uid};
@@ -17,6 +17,7 @@ pub(super) struct RecordWrite {
     pub change: [Change; 1],
     pub now: i64,
     pub quotas: Quotas,
+    pub continuity: Continuity,
 }
 
 pub(super) fn read_all(
@@ -38,7 +39,9 @@ pub(super) fn write_all(
     for (store, &(uid, write)) in stores.iter_mut().zip(batch) {
         let history = histories.get(&uid).copied().unwrap_or_default();
         let at = Moment { version: history.next_version(write.now), now: write.now };
-        let is_usual = history.version > 0 && write.surely_fits(store, &history);
+        let is_usual = history.version > 0
+            && !write.continuity.is_broken_after(&history)
+            && write.surely_fits(store, &history);
         let put = Put::new(store, &write.bucket, &write.change, at).filter(|_| is_usual);
         versions.push(put.is_some().then_some(at.version));
         raised.extend(put.is_some().then(|| (uid, write, history.at_version(at.version))));

@@ -48,9 +48,10 @@ async fn edit_each(
 ) -> Result<Vec<Uid>, Error> {
     let (mut stuck, now, quotas) = (Vec::new(), node.now(), app.quotas);
     for some in uids.chunks(USERS_AT_ONCE) {
-        let edits = some
-            .iter()
-            .map(|&uid| node.write_user(uid, move |conn| Edit::run(conn, uid, now, quotas, change)));
+        let edits = some.iter().map(|&uid| {
+            let continuity = app.continuity.clone();
+            node.write_user(uid, move |conn| Edit::run(conn, uid, now, quotas, &continuity, change))
+        });
         stuck.extend(
             some.iter()
                 .zip(try_join_all(edits).await?)

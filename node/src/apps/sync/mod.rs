@@ -16,6 +16,7 @@ mod reply;
 mod restore;
 mod shared_statements;
 mod time;
+mod witnesses;
 mod writes;
 
 use std::path::PathBuf;
@@ -71,11 +72,19 @@ impl Extension for SyncStorage {
                 .sqlite(include_str!("0002.sqlite.sql"))
                 .mysql(include_str!("0002.mysql.sql"))
                 .postgres(include_str!("0002.postgres.sql")),
+            Migration::shard()
+                .sqlite(include_str!("0003.sqlite.sql"))
+                .mysql(include_str!("0003.mysql.sql"))
+                .postgres(include_str!("0003.postgres.sql")),
         ]
     }
 
     fn tables(&self) -> Vec<UserTable> {
-        vec![UserTable::new("eyrie_sync_batches"), UserTable::new(batches::STAGED_TABLE).copied_ahead()]
+        vec![
+            UserTable::new("eyrie_sync_batches"),
+            UserTable::new(batches::STAGED_TABLE).copied_ahead(),
+            UserTable::new(witnesses::MOVES_TABLE),
+        ]
     }
 
     fn start(&self, setup: &mut Setup) -> Started {
@@ -88,6 +97,7 @@ impl Extension for SyncStorage {
             small_writes: setup.batch(shared_statements::write_all),
         });
         let takeover = middleware::from_fn_with_state(Arc::clone(&app.takeover), Takeover::guard);
+        let witnesses = middleware::from_fn_with_state(setup.context(), witnesses::hear);
         for (path, handlers) in [
             ("/info/collections", get(info::collections)),
             ("/info/collection_counts", get(info::collection_counts)),
@@ -98,16 +108,13 @@ impl Extension for SyncStorage {
             ("/storage", delete(deletes::store)),
             ("", delete(deletes::store)),
         ] {
-            setup.route(path, handlers.route_layer(takeover.clone()).with_state(Arc::clone(&app)));
+            setup.route(
+                path,
+                handlers.route_layer((takeover.clone(), witnesses.clone())).with_state(Arc::clone(&app)),
+            );
         }
-        setup.after_restore(move |conn, uid| {
-            // A copy that is unfinished renews them at its end.
-            if mozilla::is_being_copied(conn, uid)? {
-                Ok(())
-            } else {
-                restore::renew_sync_ids(conn, uid, app.node.now())
-            }
-        });
+        restore::start(setup);
+        witnesses::start(setup);
         setup.repeat("sweeping batches", SWEEP_PAUSE, |node| async move {
             let mut skipped = Vec::new();
             while batches::sweep_some(&node, &mut skipped).await? {}

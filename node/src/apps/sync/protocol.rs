@@ -17,7 +17,7 @@ use super::reply::{JSON, LAST_MODIFIED, NEXT_OFFSET, RECORDS, SERVER_TIME, found
 use super::time::Timestamp;
 use crate::Error;
 
-/// Mozilla's server takes 10, but a recovery makes uids jump to 13.
+/// Mozilla's server takes 10, but a directory may hold uids of 13.
 const MAX_UID_DIGITS: usize = 16;
 const MAX_COLLECTION_CHARACTERS: usize = 32;
 

@@ -58,6 +58,10 @@ impl<'a> Parameters<'a> {
         })
     }
 
+    pub fn newer(&self) -> Result<Option<Timestamp>, Error> {
+        self.read("newer", |text| text.parse().ok())
+    }
+
     pub fn upload(&self) -> Result<Upload, Error> {
         let is_true = |text: &str| text.eq_ignore_ascii_case("true");
         let batch = self.read("batch", |text| {

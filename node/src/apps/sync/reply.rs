@@ -66,6 +66,13 @@ impl Precondition {
         })
     }
 
+    pub fn time(self) -> Option<Timestamp> {
+        match self {
+            Self::None => None,
+            Self::ModifiedSince(time) | Self::UnmodifiedSince(time) => Some(time),
+        }
+    }
+
     /// The 304 or 412 for a resource that last changed at `version`, if the request must stop.
     pub fn stop(self, version: i64) -> Option<Response> {
         let mut response = match self {

@@ -1,4 +1,4 @@
-//! Making devices notice that the server went back to a backup.
+//! Making devices notice that the server went back.
 //!
 //! A device remembers the ids in `meta/global`. When they change, it merges what it has with the server,
 //! and uploads what the server lacks. Deleting the record instead would make the first device wipe the
@@ -6,12 +6,28 @@
 
 use serde_json::Value;
 
-use super::begin_at;
+use super::{begin_at, mozilla};
 use crate::records::{Change, Cursor, Listing};
-use crate::{Connection, Error, Uid};
+use crate::{Connection, Error, Notice, Setup, Uid};
 
-const COLLECTION: &str = "meta";
+pub(super) const COLLECTION: &str = "meta";
 const RECORD: &str = "global";
+
+pub(super) fn start(setup: &mut Setup) {
+    let node = setup.context();
+    setup.after_restore(move |conn, uid| renew_unless_being_copied(conn, uid, node.now()));
+    let node = setup.context();
+    setup.on_notice(move |conn, notice, uids| {
+        // A user who comes back to rows that they left behind has lost what they wrote elsewhere.
+        let mut returning = uids.iter().filter(|_| notice == Notice::ResidenceChanged);
+        returning.try_for_each(|uid| renew_unless_being_copied(conn, *uid, node.now()))
+    });
+}
+
+/// An unfinished copy from Mozilla's tables renews them at its end.
+fn renew_unless_being_copied(conn: &mut Connection, uid: Uid, now: i64) -> Result<(), Error> {
+    if mozilla::is_being_copied(conn, uid)? { Ok(()) } else { renew_sync_ids(conn, uid, now) }
+}
 
 pub(super) fn renew_sync_ids(conn: &mut Connection, uid: Uid, now: i64) -> Result<(), Error> {
     let (mut store, at) = begin_at(conn, uid, now)?;

@@ -9,6 +9,10 @@ impl Timestamp {
     pub fn from_millis(millis: i64) -> Self {
         Self(millis / 10)
     }
+
+    pub fn millis(self) -> i64 {
+        self.0.saturating_mul(10)
+    }
 }
 
 /// Always with two decimals, as clients need.

@@ -52,3 +52,11 @@ pub fn open_without_setup(path: &Path) -> Result<SqliteConnection, DbError> {
     SqliteConnection::establish(&path.to_string_lossy())
         .map_err(|error| DbError::Unavailable(error.to_string()))
 }
+
+/// A number that differs between a SQLite store and a copy of it. `None` for a database server.
+pub fn identity(url: &DatabaseUrl) -> Option<u64> {
+    #[cfg(unix)]
+    return url.file()?.metadata().ok().map(|file| std::os::unix::fs::MetadataExt::ino(&file));
+    #[cfg(not(unix))]
+    None
+}

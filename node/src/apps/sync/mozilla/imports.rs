@@ -120,6 +120,11 @@ pub(crate) fn is_being_copied(conn: &mut Connection, uid: Uid) -> QueryResult<bo
     Ok(!those_being_copied(conn, &[uid])?.is_empty())
 }
 
+/// Whether Mozilla's server may have given the user this timestamp.
+pub(crate) fn may_have_sent(conn: &mut Connection, uid: Uid, time: i64) -> QueryResult<bool> {
+    Ok(Import::find(conn, uid)?.is_some_and(|import| !import.is_finished() || time <= import.their_version))
+}
+
 pub(crate) fn those_being_copied(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Uid>> {
     let unfinished = imports::table.filter(imports::uid.eq_any(uids).and(imports::own_version.is_null()));
     on_backend!(conn, Cached::for_list(uids.len(), unfinished.select(imports::uid)).load(conn))

@@ -1,0 +1,6 @@
+CREATE TABLE IF NOT EXISTS eyrie_record_gaps (
+    uid BIGINT NOT NULL,
+    after_version BIGINT NOT NULL,
+    next_version BIGINT NOT NULL,
+    PRIMARY KEY (uid, after_version)
+) ENGINE = InnoDB;

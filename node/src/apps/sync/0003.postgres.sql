@@ -1,0 +1,1 @@
+CREATE TABLE eyrie_sync_moves (uid BIGINT NOT NULL PRIMARY KEY, moved_at BIGINT NOT NULL);
