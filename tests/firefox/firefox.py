@@ -2,16 +2,20 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from marionette_driver.marionette import Marionette
 
 START_SECONDS = 120
 SCRIPT_SECONDS = 180
+
+TOKEN_SERVER = "identity.sync.tokenserver.uri"
 
 PREFERENCES = {
     # Firefox picks a free port, and writes it into the profile.
@@ -75,7 +79,8 @@ class Sync:
 
 
 class Firefox:
-    def __init__(self, marionette, accounts_url):
+    def __init__(self, process, marionette, accounts_url):
+        self.process = process
         self.marionette = marionette
         self.accounts_url = accounts_url
 
@@ -98,6 +103,38 @@ class Firefox:
             """,
             session,
         )
+
+    def sign_out(self):
+        """Does what Sign Out in the settings does, and keeps the data."""
+        self.run(
+            """
+            const { SyncDisconnect } =
+              ChromeUtils.importESModule("resource://services-sync/SyncDisconnect.sys.mjs");
+            // Firefox resets its addresses last, in the background.
+            const topic = "testhelper-fxa-signout-complete";
+            const finished = new Promise(resolve => Services.obs.addObserver(resolve, topic));
+            await SyncDisconnect.disconnect(false);
+            await finished;
+            // The stand-in's addresses have gone with the rest.
+            for (const [name, value] of Object.entries(input)) {
+              Services.prefs.setStringPref(name, value);
+            }
+            Services.prefs.setBoolPref("identity.fxaccounts.allowHttp", true);
+            Services.prefs.setBoolPref("services.sync.testing.tps", true);
+            const { getFxAccountsSingleton } =
+              ChromeUtils.importESModule("resource://gre/modules/FxAccounts.sys.mjs");
+            getFxAccountsSingleton().resetFxAccountsClient();
+            """,
+            account_preferences(self.accounts_url),
+        )
+
+    def token_server(self):
+        return self.run("return Services.prefs.getStringPref(input);", TOKEN_SERVER)
+
+    def quit(self):
+        """Shuts down in good order, so that the profile can be used again."""
+        self.run("setTimeout(() => Services.startup.quit(Ci.nsIAppStartup.eForceQuit));")
+        self.process.wait(START_SECONDS)
 
     def try_sync(self):
         report = self.run(
@@ -212,17 +249,32 @@ class Firefox:
         self.run("await Services.logins.removeLoginAsync(await findLogin(input));", origin)
 
 
-def write_profile(profile, server_url, accounts_url):
-    preferences = PREFERENCES | {
-        "identity.sync.tokenserver.uri": f"{server_url}/1.0/sync/1.5",
+def account_preferences(accounts_url):
+    return {
         "identity.fxaccounts.remote.root": accounts_url,
         "identity.fxaccounts.auth.uri": f"{accounts_url}/v1",
         "identity.fxaccounts.remote.oauth.uri": f"{accounts_url}/v1",
         "identity.fxaccounts.remote.profile.uri": f"{accounts_url}/v1",
     }
-    profile.mkdir(parents=True)
+
+
+def write_profile(profile, server_url, accounts_url):
+    preferences = PREFERENCES | account_preferences(accounts_url)
+    if server_url:
+        preferences[TOKEN_SERVER] = f"{server_url}/1.0/sync/1.5"
+    profile.mkdir(parents=True, exist_ok=True)
+    (profile / "MarionetteActivePort").unlink(missing_ok=True)
     lines = (f"user_pref({json.dumps(name)}, {json.dumps(value)});\n" for name, value in preferences.items())
     (profile / "user.js").write_text("".join(lines))
+
+
+def install(folder):
+    """An installation to which a test may add files, made of links to the system's. Gives its program."""
+    program = Path(shutil.which("firefox-esr")).resolve()
+    shutil.copytree(program.parent, folder, copy_function=os.symlink, ignore_dangling_symlinks=True)
+    # Firefox finds its folder from the real path of its program.
+    (folder / program.name).unlink()
+    return shutil.copy(program, folder)
 
 
 def marionette_port(process, profile, log):
@@ -236,14 +288,17 @@ def marionette_port(process, profile, log):
 
 
 @contextmanager
-def running(folder, server_url, accounts_url):
-    """A Firefox with a new profile. Its home is `folder`, and its log of each sync is output.log there."""
+def running(folder, server_url, accounts_url, program="firefox-esr"):
+    """A Firefox whose home is `folder`, which has its profile, and its log of each sync in output.log.
+
+    The profile's user.js names `server_url`, if there is one.
+    """
     profile, log = folder / "profile", folder / "output.log"
     write_profile(profile, server_url, accounts_url)
     options = ["--headless", "--no-remote", "--marionette", "--remote-allow-system-access"]
-    with log.open("w") as output:
+    with log.open("a") as output:
         process = subprocess.Popen(
-            ["firefox-esr", *options, "--profile", profile],
+            [program, *options, "--profile", profile],
             env={"PATH": os.environ["PATH"], "HOME": folder, "MOZ_CRASHREPORTER_DISABLE": "1"},
             stdout=output,
             stderr=output,
@@ -255,7 +310,7 @@ def running(folder, server_url, accounts_url):
         try:
             marionette.set_context(marionette.CONTEXT_CHROME)
             marionette.timeout.script = SCRIPT_SECONDS
-            yield Firefox(marionette, accounts_url)
+            yield Firefox(process, marionette, accounts_url)
         finally:
             marionette.delete_session(send_request=False)
     finally:
