@@ -146,3 +146,15 @@ def test_after_a_move_firefox_uploads_nothing_anew(new_device, server, add_node)
     b.sync()
     a.sync()
     assert_holds(a, bookmarks + later, passwords)
+
+
+def test_a_revocation_signs_no_firefox_out(new_device, server):
+    a = new_device("a")
+    a.sync()
+    [user] = json.loads(server.run("users", "list", "--json"))
+    server.run("users", "revoke", str(user["uid"]))
+
+    turned_away, resumed = a.try_sync(), a.sync()
+    requests = turned_away.requests + resumed.requests
+    assert requests[0].status == 401
+    assert [request.status for request in requests if request.url == "/1.0/sync/1.5"] == [200]
