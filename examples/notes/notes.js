@@ -1,5 +1,9 @@
+import { mergeText, showText } from "./text.js";
+
 const [list, status, notice] = ["#notes", "#status", "#notice"].map((id) => document.querySelector(id));
 const items = new Map();
+// Each field's text before the next keystroke.
+const seen = new WeakMap();
 let notes;
 let saving = 0;
 
@@ -19,10 +23,13 @@ export async function showNotes(client) {
 }
 
 // No text is lost: an edit beats a deletion, and two edits are both kept.
-function merge({ local, remote }) {
+function merge({ local, remote, base }) {
   notice.textContent = "A note was changed in two places. All of its text was kept.";
   if (!local || !remote) return local ?? remote;
-  return { ...local, text: `${remote.text}\n${local.text}` };
+  if (base) return { ...local, text: mergeText(base.text, local.text, remote.text) };
+  // After a restore, what both started from may be unknown.
+  if (remote.text.includes(local.text)) return remote;
+  return local.text.includes(remote.text) ? local : { ...local, text: `${remote.text}\n${local.text}` };
 }
 
 function decide(choice) {
@@ -49,13 +56,19 @@ async function draw() {
   records.forEach(({ id, data }, index) => {
     if (!items.has(id)) items.set(id, list.insertBefore(newItem(id, data), list.children[index] ?? null));
     const field = items.get(id).querySelector("textarea");
-    if (field.value !== data.text) field.value = data.text;
+    showText(field, data.text);
+    seen.set(field, field.value);
   });
 }
 
 function newItem(id, data) {
   const item = document.querySelector("#note").content.firstElementChild.cloneNode(true);
-  item.querySelector("textarea").oninput = ({ target }) => save(notes.put(id, { ...data, text: target.value }));
+  item.querySelector("textarea").oninput = ({ target: field }) => {
+    const [before, typed] = [seen.get(field), field.value];
+    seen.set(field, typed);
+    // The copy may have text that the field does not show yet, so only the change is written.
+    save(notes.update(id, (now) => ({ ...(now ?? data), text: mergeText(before, typed, now?.text ?? before) })));
+  };
   item.querySelector("button").onclick = () => {
     save(notes.delete(id));
     document.querySelector("#text").focus();

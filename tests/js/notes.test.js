@@ -6,6 +6,7 @@ import { join, resolve } from "node:path";
 import { test } from "node:test";
 import { promisify } from "node:util";
 import { Client } from "../../client/js/src/index.js";
+import { mergeText } from "../../examples/notes/text.js";
 import { contents } from "./devices.js";
 import { button, reads, shows, visit } from "./pages.js";
 import { backup, skipUid, snapshot } from "./rollback.js";
@@ -33,6 +34,21 @@ async function add(page, text) {
   await page.keyboard.press("Enter");
 }
 
+test("two edits of a text are both made, and nothing comes twice", () => {
+  for (const [base, mine, theirs, merged] of [
+    ["tea", "tea, jam", "tea, jam", "tea, jam"],
+    ["tea", "tea, jam", "tea, ham", "tea, jam, ham"],
+    ["a b c d e", "A b c d E", "a b C d e", "A b C d E"],
+    ["a b c d e", "1 a b c d e 2", "a 3 b c d 4 e", "1 a 3 b c d 4 e 2"],
+    ["buy milk now", "buy silk now", "buy mill now", "buy mill\nsilk now"],
+    ["keep this", "keep this too", "", " too"],
+    ["😁", "😀😁", "", "😀"],
+  ]) {
+    assert.equal(mergeText(base, mine, theirs), merged);
+    for (const side of [mine, theirs]) assert.deepEqual([mergeText(base, side, base), mergeText(base, base, side)], [side, side]);
+  }
+});
+
 test("the notes example", async (t) => {
   const env = { EYRIE_EDGE__STATIC_DIR: EXAMPLE };
   const [cluster, chromium] = await Promise.all([dev(t, { env }), browser(t)]);
@@ -50,6 +66,34 @@ test("the notes example", async (t) => {
     await button(one, "Delete").click();
     await has(other);
     await reads(other, "#notice", "");
+  });
+
+  await t.test("typing during a merge loses nothing, repeats nothing, and keeps its place", async (t) => {
+    const [one, other] = [await signIn(t, chromium, cluster, "di"), await signIn(t, chromium, cluster, "di")];
+    await add(one, "head tail");
+    await has(other, "head tail");
+    await other.context().setOffline(true);
+    await notes(other).press("End");
+    for (const key of Array(" tail".length).fill("ArrowLeft")) await other.keyboard.press(key);
+    await other.keyboard.type(" offline");
+    await notes(one).fill("first head tail last");
+    await eventually(async () => (await stored("di"))[0] === "first head tail last");
+
+    // A key goes in once the merge is stored, and before the page can draw it.
+    await other.evaluate(() => {
+      const { put } = IDBObjectStore.prototype;
+      IDBObjectStore.prototype.put = function (row, ...rest) {
+        if (row.edit?.data.text.includes("first")) {
+          IDBObjectStore.prototype.put = put;
+          this.transaction.addEventListener("complete", () => document.execCommand("insertText", false, "!"));
+        }
+        return put.call(this, row, ...rest);
+      };
+    });
+    await other.context().setOffline(false);
+    await has(other, "first head offline! tail last");
+    await other.keyboard.type(" online");
+    for (const page of [one, other]) await has(page, "first head offline! online tail last");
   });
 
   await t.test("users share only the leaderboard, and their text stays text on a narrow screen", async (t) => {
