@@ -66,14 +66,34 @@ test("an offline copy", async (t) => {
     }
   }
 
-  await t.test("sees no conflict in the same change, or in one that was undone", async (t) => {
+  await t.test("sees no conflict in two deletions, or in a change that was undone", async (t) => {
     const { phone, copy, server, both } = await synced(t);
     phone.goOffline();
-    await Promise.all([copy.put("a", { x: 1, y: 2 }), copy.put("b", {}), copy.delete("b")]);
-    await Promise.all([server.put("a", { y: 2, x: 1 }), server.put("b", { n: 1 })]);
-    await both({ a: { x: 1, y: 2 }, b: { n: 1 } });
+    await Promise.all([copy.delete("a"), copy.put("b", {}), copy.delete("b")]);
+    await Promise.all([server.delete("a"), server.put("b", { n: 1 })]);
+    await both({ b: { n: 1 } });
     assert.deepEqual(phone.conflicts, []);
   });
+
+  for (const when of ["while it is offline", "between its pull and its push", "after its push was lost on the way"]) {
+    await t.test(`sees a conflict in equal data that another device writes ${when}`, async (t) => {
+      const { phone, copy, server, both } = await synced(t, ({ local, remote, base }) => ({ n: local.n + remote.n - base.n }));
+      await copy.put("a", { n: 10 });
+      await copy.sync();
+      let written;
+      const write = () => (written ??= server.put("a", { n: 15 }));
+      if (when.includes("offline")) phone.goOffline();
+      phone.meddle = async (request, send) => {
+        if (request.method !== "POST") return send();
+        if (when.includes("lost") && !written) throw new TypeError("the request was lost");
+        return write().then(() => send());
+      };
+      await copy.update("a", ({ n }) => ({ n: n + 5 }));
+      if (!when.includes("between")) await reaches(copy, "offline").then(write);
+      await both({ a: { n: 20 } });
+      assert.deepEqual(phone.conflicts, [{ id: "a", local: { n: 15 }, remote: { n: 15 }, base: { n: 10 } }]);
+    });
+  }
 
   await t.test("syncs other records while the app decides, and asks again after a newer write", async (t) => {
     const answers = [];
@@ -206,6 +226,21 @@ test("an offline copy", async (t) => {
     await assert.rejects(copy.list(), { kind: "other-user", reason: "other-person" });
     assert.deepEqual(await contents(device(other).client.bucket("notes")), {});
   });
+});
+
+test("a copy knows its own write when newer keys have pushed out its own", async (t) => {
+  const device = devices(t, await dev(t, { nodes: 1, env: { EYRIE_LIMITS__IDEMPOTENCY_KEYS: "2" } }));
+  const [phone, { client }] = [device("alice"), device("alice")];
+  const copy = await phone.open();
+  await copy.put("a", { n: 1 });
+  await copy.sync();
+  phone.meddle = (request, send) => send().then((reply) => (request.method === "POST" ? (phone.goOffline(), send()) : reply));
+  await copy.put("a", { n: 2 });
+  await reaches(copy, "offline");
+  for (let n = 0; n < 40; n++) await client.bucket("other").put("b", { n });
+  phone.meddle = (request, send) => send();
+  phone.goOnline();
+  assert.deepEqual([(await eventually(() => copy.sync())).state, phone.conflicts], ["synced", []]);
 });
 
 test("a copy sends more than fits in one request", async (t) => {

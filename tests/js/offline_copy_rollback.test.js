@@ -127,6 +127,23 @@ test("after the server has gone back", async (t) => {
     assert.deepEqual([phone.conflicts, tablet.conflicts], [[], []]);
   });
 
+  await t.test("two copies that have both found the loss put a record back once", async (t) => {
+    const { user, phone, copy, goBack, both } = await saved(t);
+    await Promise.all([copy.put("a", { n: 1 }), copy.put("b", { n: 1 }), copy.put("c", {})]);
+    await copy.sync();
+    const tablet = device(user);
+    const other = await tablet.open();
+    await other.sync();
+    tablet.goOffline();
+    await goBack();
+    await findLoss(phone, copy);
+    await copy.put("b", { n: 2 });
+    await agree(tablet, other, { a: { n: 1 }, b: { n: 1 }, c: {} });
+    other.close();
+    await both({ a: { n: 1 }, b: { n: 2 }, c: {} });
+    assert.deepEqual([phone.conflicts, tablet.conflicts], [[], []]);
+  });
+
   await t.test("an undecided conflict keeps the side that the server has lost", async (t) => {
     let decide = () => undefined;
     const { phone, copy, server, goBack, both } = await saved(t, { onConflict: (conflict) => decide(conflict) });
@@ -290,8 +307,8 @@ test("when `eyrie dev` issues a uid again", async (t) => {
     phone.goOnline();
     await closes(copy, "unknown");
     const kept = await copy.keep();
-    t.after(() => kept.close());
-    await agree(phone, kept, { a: {} });
+    // Before the files go back, or it would sign up again and take the next test's uid.
+    await agree(phone, kept, { a: {} }).finally(() => kept.close());
     assert.deepEqual(await contents(stranger.client.bucket("notes")), { theirs: {} });
   });
 
@@ -378,6 +395,15 @@ test("a copy that finds another account signed in", async (t) => {
       assert.deepEqual(phone.conflicts, [{ id: "synced", local: { n: 1 }, remote: { n: 2 }, base: null }]);
     });
   }
+
+  await t.test("sees no conflict in a record that another copy has kept first", async (t) => {
+    const { phone, copy, server } = await closedBy(deletion);
+    await server.put("synced", { n: 1 });
+    const kept = await copy.keep();
+    t.after(() => kept.close());
+    await agree(phone, kept, { synced: { n: 1 }, unsent: {} });
+    assert.deepEqual(phone.conflicts, []);
+  });
 
   await t.test("keeps its records only for the account that the app was asked about", async () => {
     const { phone, copy } = await closedBy(otherPerson);

@@ -1,6 +1,5 @@
 // Whose account an offline copy belongs to, and what follows when the client signs in to another.
-import { edited, shown } from "./copy-rows.js";
-import { blank } from "./copy-storage.js";
+import { handedOver } from "./copy-rows.js";
 import { EyrieError, otherUser } from "./error.js";
 import { areTwoPeople, mayOwn } from "./session.js";
 
@@ -72,8 +71,7 @@ export async function handOver(closed) {
     local.update("all", (rows, progress) => {
       // Another tab may have done it.
       if (mayOwn(owner, progress)) return {};
-      const kept = rows.map((row) => (shown(row) ? edited(blank(row.id), shown(row)) : blank(row.id)));
-      return { rows: kept, progress: owner };
+      return { rows: rows.map(handedOver), progress: owner };
     });
   try {
     await local.alone("round", change);

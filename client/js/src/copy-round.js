@@ -46,7 +46,7 @@ async function round(local, remote, claim) {
   await tie(local, claim);
   await findUnchecked(local);
   const { batch: earlier } = (await local.read([])).progress;
-  if (earlier) await push(local, remote, earlier, terms);
+  if (earlier) await push(local, remote, earlier, terms, true);
   await pull(local, remote, terms);
   let size = MAX_WRITES;
   for (let batch; (batch = await nextBatch(local, remote.name, size)); ) {
@@ -96,9 +96,11 @@ async function nextBatch(local, bucket, size) {
  * @param {Remote} remote
  * @param {Batch} batch
  * @param {Terms} terms
+ * @param {boolean} [isRepeat] Whether an earlier round may have sent it.
  */
-async function push(local, remote, { key, writes }, terms) {
+async function push(local, remote, { key, writes }, terms, isRepeat = false) {
   const outcome = await send(remote, key, bodyOf(remote.name, writes), terms);
+  const mayHaveArrived = isRepeat && typeof outcome !== "number" && !(await remembersKeys(local, remote, terms));
   const ids = writes.map((write) => write.id);
   await local.update(ids, (rows, before) => {
     const progress = { ...before, batch: undefined };
@@ -107,15 +109,29 @@ async function push(local, remote, { key, writes }, terms) {
         ...acknowledged(rows[at], stamp, data && { version: outcome, data }),
         deletedAt: data ? undefined : ifVersion > 0 ? outcome : rows[at].deletedAt,
       }));
-      return { rows: done, progress: { ...progress, unchecked: uncheckedAfter(progress, writes, outcome) } };
+      return { rows: done, progress: { ...progress, lastKey: key, unchecked: uncheckedAfter(progress, writes, outcome) } };
     }
+    const unsent = mayHaveArrived ? rows : rows.map((row) => ({ ...row, edit: row.edit && { ...row.edit, sent: undefined } }));
     // Only a write that went alone is known to be at fault.
-    const [{ edit, ...row }] = rows;
-    if (outcome.code === 412 || writes.length > 1 || edit?.stamp !== writes[0].stamp) return { progress };
+    const [{ edit, ...row }] = unsent;
+    if (outcome.code === 412 || writes.length > 1 || edit?.stamp !== writes[0].stamp) return { rows: unsent, progress };
     const { message, code, status } = outcome;
     return { rows: [{ ...row, edit: { ...edit, refusal: { message, code, status } } }], progress };
   });
   return typeof outcome === "number" ? undefined : outcome;
+}
+
+/**
+ * Whether the server still knows the key of the batch before. It forgets the oldest first, so it would then have
+ * answered a later batch that had arrived, and not refused it.
+ * @param {Local} local
+ * @param {Remote} remote
+ * @param {Terms} terms
+ */
+async function remembersKeys(local, remote, terms) {
+  const { lastKey } = (await local.read([])).progress;
+  const outcome = lastKey && (await send(remote, lastKey, bodyOf(remote.name, []), terms));
+  return outcome instanceof EyrieError && outcome.status === "key-reused";
 }
 
 /**

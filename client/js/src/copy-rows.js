@@ -12,6 +12,8 @@ import { randomHex } from "./bytes.js";
  * @property {string} stamp Tells this write from a later one.
  * @property {Known} base What it was made on.
  * @property {Data | null} [sent] What was last sent on that base, and may have arrived.
+ * @property {Data | null} [lost] The write that it repeats or builds on, which the server has lost. Another copy may
+ *   put that back first.
  * @property {boolean} [putBack] The app did not make it: it repeats a write that the server has lost.
  * @property {{remote: Data | null, base: Data | null}} [rival] The rest of a conflict with a write that the server
  *   has lost since. It is decided first.
@@ -35,6 +37,7 @@ import { randomHex } from "./bytes.js";
  * @property {boolean} [accountLost] The rows are still those of a lost account.
  * @property {number} [deletions] How many were listed since the old ones were last forgotten.
  * @property {Batch} [batch]
+ * @property {string} [lastKey] That of the last batch that the server took.
  */
 
 /**
@@ -83,6 +86,7 @@ export function acknowledged({ id, edit }, stamp, server) {
 
 /**
  * After news from the server. What only looks like a conflict is settled here. No push may be in flight.
+ * Equal data from another device is a conflict, since each side may have added to the base.
  * @param {Row} row
  * @param {Known} server
  * @returns {Row}
@@ -90,12 +94,14 @@ export function acknowledged({ id, edit }, stamp, server) {
 export function pulled({ id, edit }, server) {
   const remote = dataOf(server);
   if (edit?.rival) return { id, server, edit };
-  if (!edit || same(remote, edit.data)) return { id, server };
-  // The second is our own write, whose key the server had forgotten when we asked again.
-  if (same(remote, dataOf(edit.base)) || same(remote, edit.sent)) {
-    return { id, server, edit: { ...edit, base: server, sent: undefined } };
+  if (!edit || (!remote && !edit.data)) return { id, server };
+  const isPutBack = same(remote, edit.putBack ? edit.data : edit.lost);
+  // The last is our own write, whose key the server had forgotten when we asked again.
+  if (isPutBack || same(remote, dataOf(edit.base)) || same(remote, edit.sent)) {
+    if (same(remote, edit.data)) return { id, server };
+    return { id, server, edit: { ...edit, base: server, sent: undefined, lost: isPutBack ? undefined : edit.lost } };
   }
-  const isUndone = edit.sent === undefined && same(edit.data, dataOf(edit.base));
+  const isUndone = edit.sent === undefined && edit.lost === undefined && same(edit.data, dataOf(edit.base));
   return isUndone ? { id, server } : { id, server, edit };
 }
 
@@ -112,8 +118,19 @@ export function rescued(row, server, lostAfter) {
   const rival = edit.rival ?? (inConflict(row) ? { remote: lost, base: dataOf(edit.base) } : undefined);
   // A later write is a conflict, and what both sides started from is no longer known.
   const base = server && server.version <= lostAfter ? server : null;
-  // As `sent`, the lost write is no conflict if another device puts it back first.
-  return pulled({ ...row, edit: { ...edit, base, sent: lost, rival } }, server);
+  return pulled({ ...row, edit: { ...edit, base, lost, rival } }, server);
+}
+
+/**
+ * The row as an unsent write of another account, to which another copy may bring the same record.
+ * @param {Row} row
+ * @returns {Row}
+ */
+export function handedOver(row) {
+  const [{ id, server, edit }, data] = [row, shown(row)];
+  if (!data) return { id, server: null };
+  const lost = edit?.lost ?? server?.data;
+  return { id, server: null, edit: { data, stamp: randomHex(8), base: null, lost } };
 }
 
 /**

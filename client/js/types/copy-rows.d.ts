@@ -15,6 +15,7 @@ export function edited(row: Row, data: Data | null): Row;
 export function acknowledged({ id, edit }: Row, stamp: string, server: Known): Row;
 /**
  * After news from the server. What only looks like a conflict is settled here. No push may be in flight.
+ * Equal data from another device is a conflict, since each side may have added to the base.
  * @param {Row} row
  * @param {Known} server
  * @returns {Row}
@@ -28,6 +29,12 @@ export function pulled({ id, edit }: Row, server: Known): Row;
  * @returns {Row}
  */
 export function rescued(row: Row, server: Known, lostAfter: number): Row;
+/**
+ * The row as an unsent write of another account, to which another copy may bring the same record.
+ * @param {Row} row
+ * @returns {Row}
+ */
+export function handedOver(row: Row): Row;
 /**
  * After the app has decided a conflict.
  * @param {Row} row
@@ -74,6 +81,11 @@ export type Edit = {
      * What was last sent on that base, and may have arrived.
      */
     sent?: Data | null | undefined;
+    /**
+     * The write that it repeats or builds on, which the server has lost. Another copy may
+     * put that back first.
+     */
+    lost?: Data | null | undefined;
     /**
      * The app did not make it: it repeats a write that the server has lost.
      */
@@ -134,5 +146,9 @@ export type Progress = {
      */
     deletions?: number | undefined;
     batch?: Batch | undefined;
+    /**
+     * That of the last batch that the server took.
+     */
+    lastKey?: string | undefined;
 };
 import type { Data } from "./types.js";
