@@ -43,6 +43,42 @@ test("records", async (t) => {
     assert.equal((await client.buckets()).version, 0);
   });
 
+  await t.test("a value that JSON would lose is refused wherever it can be written", async () => {
+    class Hidden {
+      #n = 1;
+      get n() {
+        return this.#n;
+      }
+    }
+    class Point {
+      x = 1;
+    }
+    const phone = device(randomUUID());
+    const [{ client }, bucket, copy] = [phone, phone.client.bucket("b"), await phone.open()];
+    const writers = [
+      (data) => bucket.put("id", data),
+      (data) => bucket.patch("id", data),
+      (data) => client.writeRecords([{ bucket: "b", id: "id", data }]),
+      (data) => copy.put("id", data),
+      (data) => copy.update("id", () => data),
+      (data) => client.putPreferences("a", data),
+      (data) => client.patchPreferences("a", data),
+      (metadata) => client.board("a").submit(1, { metadata }),
+      (json) => client.send("PUT", "/records/b/id", { json }),
+    ];
+    const binary = [new Blob(["a"]), new ArrayBuffer(1), new Uint8Array(1), new DataView(new ArrayBuffer(1))];
+    const others = [new Map([[1, 2]]), new Set([1]), /a/, new Error("a"), new Hidden(), () => {}, NaN, new Date(NaN)];
+    for (const value of [...binary, ...others, Object.assign([], { a: 1 })]) {
+      for (const data of [value, { deep: [{ value }] }]) {
+        for (const write of writers) await assert.rejects(write(data), { kind: "invalid-request" }, `${write}`);
+      }
+    }
+    await assert.rejects(bucket.put("id", { photo: binary[0] }), /the Blob in `photo`/);
+    const { data } = await bucket.put("id", { at: new Date(0), point: new Point(), none: undefined, bare: Object.create(null) });
+    assert.deepEqual(data, { at: "1970-01-01T00:00:00.000Z", point: { x: 1 }, bare: {} });
+    copy.close();
+  });
+
   await t.test("a batch is all or nothing, is listed across pages, and is cleared", async () => {
     const { client } = device(randomUUID());
     const writes = ["a", "b", "c", "d", "e"].map((id) => ({ bucket: "one", id, data: { id } }));

@@ -1,4 +1,5 @@
 // The routes of one leaderboard, as methods.
+import { checkJson } from "./json.js";
 import { outgoing, query, segment } from "./message.js";
 
 /** @import { Sender } from "./sender.js" */
@@ -27,7 +28,8 @@ export class Board {
    * @returns {Promise<number>}
    */
   async submit(score, { name, metadata } = {}) {
-    return (await this.#call("POST", this.#path, { json: { score, name, metadata } })).member("score");
+    const json = { score, name, metadata: checkJson(metadata) };
+    return (await this.#call("POST", this.#path, { json })).member("score");
   }
 
   /**

@@ -2,6 +2,7 @@
 import { Board } from "./board.js";
 import { Bucket } from "./bucket.js";
 import { EyrieError } from "./error.js";
+import { checkJson } from "./json.js";
 import { outgoing, segment } from "./message.js";
 import { Sender } from "./sender.js";
 import { Session } from "./session.js";
@@ -58,6 +59,7 @@ export class Client {
    * @returns {Promise<Response>}
    */
   async send(method, path, content) {
+    checkJson(content?.json);
     return (await this.#send(method, path, content)).toResponse();
   }
 
@@ -155,7 +157,7 @@ export class Client {
    * @returns {Promise<string>}
    */
   async putPreferences(name, value, condition) {
-    const content = { json: value, headers: headersOf(condition) };
+    const content = { json: checkJson(value), headers: headersOf(condition) };
     return preferencesOf(await this.#call("PUT", `/preferences/${segment(name)}`, content)).etag;
   }
 
@@ -168,7 +170,8 @@ export class Client {
    */
   async patchPreferences(name, patch, condition) {
     const headers = { ...headersOf(condition), "content-type": "application/merge-patch+json" };
-    return preferencesOf(await this.#call("PATCH", `/preferences/${segment(name)}`, { json: patch, headers }));
+    const content = { json: checkJson(patch), headers };
+    return preferencesOf(await this.#call("PATCH", `/preferences/${segment(name)}`, content));
   }
 
   /**

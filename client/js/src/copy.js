@@ -131,7 +131,6 @@ export class OfflineCopy {
   async update(id, change) {
     await this.#local.update([checkName(id)], ([row]) => {
       const answer = change(/** @type {T | null} */ (structuredClone(shown(row))));
-      // A promise would be stored as `{}`.
       if (answer instanceof Promise) throw new EyrieError("invalid-request", "`update` cannot take an async function");
       const data = answer === null ? null : copyData(answer);
       return same(data, shown(row)) ? {} : { rows: [edited(row, data)] };

@@ -1,6 +1,7 @@
 // Checking the app's writes, and putting them in the server's terms.
 import { utf8 } from "./bytes.js";
 import { checked } from "./error.js";
+import { toJson } from "./json.js";
 import { segment } from "./message.js";
 
 /** @import { Data, Write, WriteOptions } from "./types.js" */
@@ -59,7 +60,7 @@ export function checkName(name) {
  */
 export function copyData(data) {
   return checked(() => {
-    const text = JSON.stringify(data);
+    const text = toJson(data);
     if (!text?.startsWith("{")) throw new Error("a record's data must be a JSON object");
     return JSON.parse(text);
   });
