@@ -2,11 +2,10 @@
 import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
 import { readFile } from "node:fs/promises";
-import { basename, join } from "node:path";
 import { test } from "node:test";
 import { Client } from "../../client/js/src/index.js";
 import { contents } from "./devices.js";
-import { html, serve, watch } from "./pages.js";
+import { serveClient, watch } from "./pages.js";
 import { skipUid, snapshot } from "./rollback.js";
 import { browser, dev, eventually } from "./support.js";
 
@@ -18,10 +17,7 @@ const SHOWN = { edited: { n: 1 }, "in flight": { n: 1 }, kept: { n: 0 }, "never 
 
 test("an offline copy in a browser", async (t) => {
   const [cluster, chromium] = await Promise.all([dev(t, { nodes: 1 }), browser(t)]);
-  const port = await serve(t, async ({ url }, response) => {
-    if (!url.endsWith(".js")) return html(response, "");
-    response.setHeader("content-type", "text/javascript").end(await readFile(join("client/js/src", basename(url))));
-  });
+  const port = await serveClient(t);
   const stored = (devUser) => new Client(cluster.tokenServer, { devUser }).bucket("notes");
   const reaches = (page, state) => eventually(() => page.evaluate((state) => copy.status.state === state, state));
   const ids = (page) => page.evaluate(async () => (await copy.list()).map(({ id }) => id).join());

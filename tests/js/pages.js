@@ -1,7 +1,9 @@
 // What the tests of the site's pages share.
 import assert from "node:assert/strict";
 import { once } from "node:events";
+import { readFile } from "node:fs/promises";
 import { createServer } from "node:http";
+import { basename, join } from "node:path";
 import { eventually } from "./support.js";
 
 const LOOPBACK = ["127.0.0.1", "localhost"];
@@ -69,6 +71,14 @@ export async function serve(t, handler) {
   await once(server, "listening");
   t.after(() => server.close().closeAllConnections());
   return server.address().port;
+}
+
+/** Serves the JavaScript client's source as `serve` does, and `page` at any other path. */
+export function serveClient(t, page = (request, response) => html(response, "")) {
+  return serve(t, async (request, response) => {
+    if (!request.url.endsWith(".js")) return page(request, response);
+    response.setHeader("content-type", "text/javascript").end(await readFile(join("client/js/src", basename(request.url))));
+  });
 }
 
 export const html = (response, body) =>

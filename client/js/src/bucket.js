@@ -2,12 +2,10 @@
 import { OfflineCopy } from "./copy.js";
 import { EyrieError } from "./error.js";
 import { query, segment } from "./message.js";
-import { Remote } from "./remote.js";
 import { watch } from "./watch.js";
 import { checkName, copyData, encodeOptions, encodeWrites } from "./writes.js";
 
-/** @import { Sender } from "./sender.js" */
-/** @import { Session } from "./session.js" */
+/** @import { Remote } from "./remote.js" */
 /** @import { Changes, CopyOptions, Data, StoredRecord, WatchOptions, WriteOptions } from "./types.js" */
 
 /**
@@ -19,12 +17,10 @@ export class Bucket {
 
   /**
    * @internal
-   * @param {string} name
-   * @param {Session} session
-   * @param {Sender} sender
+   * @param {Remote} remote
    */
-  constructor(name, session, sender) {
-    this.#remote = new Remote(checkName(name), session, sender);
+  constructor(remote) {
+    this.#remote = remote;
   }
 
   /**

@@ -4,11 +4,13 @@ import { Bucket } from "./bucket.js";
 import { EyrieError } from "./error.js";
 import { checkJson } from "./json.js";
 import { outgoing, segment } from "./message.js";
+import { Remote } from "./remote.js";
 import { Sender } from "./sender.js";
 import { Session } from "./session.js";
-import { encodeWrites } from "./writes.js";
+import { checkName, encodeWrites } from "./writes.js";
 
 /** @import { Reply } from "./http.js" */
+/** @import { Lookout } from "./lookout.js" */
 /** @import { Condition, Content, Game, Options, Place, Preferences, Token } from "./types.js" */
 /** @import { Collection, Device, NewCollection, Page, SavedCollection } from "./types.js" */
 /** @import { BucketSummary, Data, Write } from "./types.js" */
@@ -17,6 +19,8 @@ import { encodeWrites } from "./writes.js";
 export class Client {
   #session;
   #sender;
+  /** @type {Map<string, Lookout>} */
+  #lookouts = new Map();
 
   /**
    * A client for the token server at `server`. It sends nothing yet.
@@ -70,7 +74,7 @@ export class Client {
    * @returns {Bucket<T>}
    */
   bucket(name) {
-    return new Bucket(name, this.#session, this.#sender);
+    return new Bucket(new Remote(checkName(name), this.#session, this.#sender, this.#lookouts));
   }
 
   /**

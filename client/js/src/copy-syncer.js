@@ -1,6 +1,5 @@
 // When an offline copy syncs: after a write, when the server has news, and again after a failure.
 import { syncOnce } from "./copy-round.js";
-import { isHistoryGone, WAIT } from "./remote.js";
 import { backOff, sleep } from "./waiting.js";
 
 /** @import { Local } from "./copy-local.js" */
@@ -11,7 +10,7 @@ export class Syncer {
   #remote;
   #onRound;
   #alarm = new AbortController();
-  /** @type {AbortController | undefined} Ends the request that waits for news. */
+  /** @type {AbortController | undefined} Ends the wait for news. */
   #listening;
   /** @type {{resolve: (value: void) => void, reject: (error: unknown) => void}[]} */
   #callers = [];
@@ -76,17 +75,14 @@ export class Syncer {
   async #listen() {
     const { signal } = (this.#listening = new AbortController());
     const wait = async () => {
-      const [{ uid, identity, since = 0 }, started] = [(await this.#local.read([])).progress, performance.now()];
-      const terms = { owner: { uid, identity }, signal, wait: WAIT, patience: 0 };
-      const { records } = await this.#remote.page({ since, limit: 1 }, terms);
-      // A node that is stopping answers each wait at once.
-      if (records.length === 0) await sleep(started + 1000 - performance.now(), signal);
+      const { progress } = await this.#local.read([]);
+      await this.#remote.wait(progress.since ?? 0, progress, signal);
     };
     try {
-      // One tab waits for all, since a browser opens only six HTTP/1.1 connections to a host.
+      // One tab waits for all, since they share what it fetches.
       await this.#local.alone("wait", wait, signal);
     } catch (error) {
-      if (!signal.aborted && !isHistoryGone(error)) {
+      if (!signal.aborted) {
         // A round finds out whether we are offline. If only waits fail, the pause turns this into polling.
         this.wake();
         await sleep(backOff(3, error), signal);

@@ -74,7 +74,6 @@ export class Reply {
 export async function exchange(url, init, timeout, signal) {
   signal?.throwIfAborted();
   // No redirects: a signature holds for one URL, and an assertion is meant for one server.
-  // The servers forbid caching; `cache: "no-store"` here would cost a preflight for each request.
   const request = checked(() => new Request(url, { ...init, credentials: "omit", redirect: "manual" }));
   const abort = new AbortController();
   // A timer fires at once if its delay needs more than 31 bits.

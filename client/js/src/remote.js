@@ -1,32 +1,34 @@
 // The requests that read a bucket's pages and changes, which listings, streams and offline copies share.
 import { EyrieError } from "./error.js";
+import { Lookout } from "./lookout.js";
 import { outgoing, query, segment } from "./message.js";
 import { unlessAborted } from "./waiting.js";
 
 /** @import { Sender, Terms } from "./sender.js" */
-/** @import { Session } from "./session.js" */
+/** @import { Owner, Session } from "./session.js" */
 /** @import { Changes, Content } from "./types.js" */
 
-/** Below the 30 s after which many proxies cut a silent request. */
-export const WAIT = 25_000;
 const LARGEST_PAGE = 1000;
 
 /** A bucket on the server. */
 export class Remote {
   #session;
   #sender;
+  #lookouts;
 
   /**
    * @param {string} name
    * @param {Session} session
    * @param {Sender} sender
+   * @param {Map<string, Lookout>} lookouts The client's, by account.
    */
-  constructor(name, session, sender) {
+  constructor(name, session, sender, lookouts) {
     this.name = name;
     this.path = `/records/${segment(name)}`;
     this.account = session.account;
     this.#session = session;
     this.#sender = sender;
+    this.#lookouts = lookouts;
   }
 
   /** @param {AbortSignal} [signal] */
@@ -58,8 +60,7 @@ export class Remote {
    * @returns {Promise<{records: Changes["records"], version: number, next: string | null}>}
    */
   async page(parameters, terms) {
-    const wait = terms?.wait && terms.wait / 1000;
-    const reply = (await this.send("GET", this.path + query({ ...parameters, wait }), {}, terms)).accepted();
+    const reply = (await this.send("GET", this.path + query(parameters), {}, terms)).accepted();
     return { records: reply.member("records"), version: reply.member("version"), next: reply.member("next") };
   }
 
@@ -76,8 +77,7 @@ export class Remote {
     let page;
     try {
       do {
-        const wait = reset || page ? undefined : terms.wait;
-        page = await this.page({ since, limit: LARGEST_PAGE, cursor: page?.next }, { ...terms, wait });
+        page = await this.page({ since, limit: LARGEST_PAGE, cursor: page?.next }, terms);
         // A record that changes meanwhile comes again on a later page.
         for (const record of page.records) records.set(record.id, record);
       } while (page.next !== null);
@@ -87,6 +87,19 @@ export class Remote {
       return lostAfter === undefined ? all : { ...all, lostAfter };
     }
     return { records: [...records.values()], reset, version: page.version };
+  }
+
+  /**
+   * Resolves when there may be changes after `since`.
+   * @param {number} since
+   * @param {Partial<Owner>} owner
+   * @param {AbortSignal} signal
+   */
+  wait(since, { uid, identity }, signal) {
+    const account = `${uid} ${identity}`;
+    const lookout = this.#lookouts.get(account) ?? new Lookout(this.#sender, { uid, identity });
+    this.#lookouts.set(account, lookout);
+    return lookout.wait(this.name, since, signal);
   }
 }
 

@@ -14,7 +14,6 @@ import { sleep } from "./waiting.js";
 /**
  * @typedef {object} Terms
  * @property {AbortSignal} [signal]
- * @property {number} [wait] How long the node may hold the request. It is added to the timeout.
  * @property {number} [patience] Lowers the client's.
  * @property {Partial<Owner>} [owner] The only account for which the request may go out.
  */
@@ -69,7 +68,7 @@ export class Sender {
    * @param {Tries} tries
    * @returns {Promise<Reply | void>}
    */
-  async #attempt(request, { signal, wait = 0, owner = {} }, tries) {
+  async #attempt(request, { signal, owner = {} }, tries) {
     signal?.throwIfAborted();
     const token = await this.#session.token();
     // At any renewal, the app's `assertion` function may answer for someone else.
@@ -79,7 +78,12 @@ export class Sender {
     const signature = new Signature(token, request.method, url, this.#options.clock() + this.#offset);
     const headers = new Headers(request.headers);
     headers.set("authorization", await signature.authorization(request));
-    const init = { method: request.method, headers, body: request.body.length > 0 ? request.body : null };
+    // How long the node may hold the request.
+    const wait = Math.max(0, Number(url.searchParams.get("wait")) || 0) * 1000;
+    // Firefox's cache holds a request back while another for the same URL is under way. The servers forbid
+    // caching, and to say so here for every request would cost each a preflight.
+    const cache = /** @type {RequestCache} */ (wait > 0 ? "no-store" : "default");
+    const init = { method: request.method, headers, cache, body: request.body.length > 0 ? request.body : null };
 
     let reply;
     try {

@@ -1,6 +1,6 @@
 // A bucket's changes as a stream that outlasts outages.
 import { EyrieError } from "./error.js";
-import { WAIT } from "./remote.js";
+import { WAIT } from "./lookout.js";
 import { isOutage } from "./sender.js";
 import { backOff, sleep } from "./waiting.js";
 import { isVersion } from "./writes.js";
@@ -13,28 +13,32 @@ import { isVersion } from "./writes.js";
  * @param {WatchOptions} options
  * @returns {AsyncGenerator<Changes<any>, void, void>}
  */
-export async function* watch(remote, { since, signal, onRetry }) {
+export async function* watch(remote, { since, signal = new AbortController().signal, onRetry }) {
   if (since !== undefined && !isVersion(since)) throw new EyrieError("invalid-request", "`since` must be a version");
-  let failures = 0;
+  let [failures, isCaughtUp] = [0, false];
   let owner;
-  while (!signal?.aborted) {
+  while (!signal.aborted) {
     const started = performance.now();
     let changes;
     try {
       owner ??= await remote.token(signal);
-      changes = await remote.changes(since, { owner, signal, wait: WAIT, patience: 0 });
+      if (isCaughtUp) {
+        await remote.wait(since ?? 0, owner, signal);
+        failures = 0;
+      }
+      changes = await remote.changes(since, { owner, signal, patience: 0 });
     } catch (error) {
-      if (signal?.aborted) return;
+      if (signal.aborted) return;
       if (!isOutage(error)) throw error;
       onRetry?.(error);
       // A wait that was cut after a long time is no sign of a long outage.
       if (performance.now() - started > WAIT / 5) failures = 0;
+      // If only waits fail, this turns the stream into polling.
+      isCaughtUp = false;
       await sleep(backOff(failures++, error), signal);
       continue;
     }
-    [failures, since] = [0, changes.version];
+    [isCaughtUp, since] = [true, changes.version];
     if (changes.reset || changes.records.length > 0) yield changes;
-    // A node that is stopping answers each wait at once.
-    else await sleep(started + 1000 - performance.now(), signal);
   }
 }

@@ -1,5 +1,4 @@
-/** @import { Sender } from "./sender.js" */
-/** @import { Session } from "./session.js" */
+/** @import { Remote } from "./remote.js" */
 /** @import { Changes, CopyOptions, Data, StoredRecord, WatchOptions, WriteOptions } from "./types.js" */
 /**
  * A named set of one user's records.
@@ -8,11 +7,9 @@
 export class Bucket<T extends object = Data> {
     /**
      * @internal
-     * @param {string} name
-     * @param {Session} session
-     * @param {Sender} sender
+     * @param {Remote} remote
      */
-    constructor(name: string, session: Session, sender: Sender);
+    constructor(remote: Remote);
     /**
      * One record, if it exists.
      * @param {string} id
@@ -74,5 +71,4 @@ import type { WatchOptions } from "./types.js";
 import type { Changes } from "./types.js";
 import type { CopyOptions } from "./types.js";
 import { OfflineCopy } from "./copy.js";
-import type { Session } from "./session.js";
-import type { Sender } from "./sender.js";
+import type { Remote } from "./remote.js";

@@ -1,4 +1,5 @@
 /** @import { Reply } from "./http.js" */
+/** @import { Lookout } from "./lookout.js" */
 /** @import { Condition, Content, Game, Options, Place, Preferences, Token } from "./types.js" */
 /** @import { Collection, Device, NewCollection, Page, SavedCollection } from "./types.js" */
 /** @import { BucketSummary, Data, Write } from "./types.js" */

@@ -1,16 +1,12 @@
-/** @import { Sender, Terms } from "./sender.js" */
-/** @import { Session } from "./session.js" */
-/** @import { Changes, Content } from "./types.js" */
-/** Below the 30 s after which many proxies cut a silent request. */
-export const WAIT: 25000;
 /** A bucket on the server. */
 export class Remote {
     /**
      * @param {string} name
      * @param {Session} session
      * @param {Sender} sender
+     * @param {Map<string, Lookout>} lookouts The client's, by account.
      */
-    constructor(name: string, session: Session, sender: Sender);
+    constructor(name: string, session: Session, sender: Sender, lookouts: Map<string, Lookout>);
     name: string;
     path: string;
     account: {
@@ -59,12 +55,21 @@ export class Remote {
      * @returns {Promise<Changes>}
      */
     changes(since: number | undefined, terms: Terms): Promise<Changes>;
+    /**
+     * Resolves when there may be changes after `since`.
+     * @param {number} since
+     * @param {Partial<Owner>} owner
+     * @param {AbortSignal} signal
+     */
+    wait(since: number, { uid, identity }: Partial<Owner>, signal: AbortSignal): Promise<void>;
     #private;
 }
 export function isHistoryGone(error: unknown): error is EyrieError;
 import type { Content } from "./types.js";
 import type { Terms } from "./sender.js";
 import type { Changes } from "./types.js";
+import type { Owner } from "./session.js";
 import type { Session } from "./session.js";
 import type { Sender } from "./sender.js";
+import { Lookout } from "./lookout.js";
 import { EyrieError } from "./error.js";

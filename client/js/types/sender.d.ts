@@ -32,10 +32,6 @@ export type Tries = {
 export type Terms = {
     signal?: AbortSignal | undefined;
     /**
-     * How long the node may hold the request. It is added to the timeout.
-     */
-    wait?: number | undefined;
-    /**
      * Lowers the client's.
      */
     patience?: number | undefined;
