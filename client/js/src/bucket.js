@@ -80,10 +80,16 @@ export class Bucket {
    * @returns {AsyncGenerator<StoredRecord<T>, void, void>}
    */
   async *list({ pageSize } = {}) {
-    let page;
+    const { visit } = this.#remote;
+    let page, owner;
     do {
-      page = await this.#remote.page({ limit: pageSize, cursor: page?.next });
-      yield* /** @type {StoredRecord<T>[]} */ (page.records);
+      page = await this.#remote.page({ limit: pageSize, cursor: page?.next }, { owner });
+      // All pages must be one person's.
+      owner ??= { identity: (await visit.during(undefined, (signal) => this.#remote.token(signal))).identity };
+      for (const record of page.records) {
+        yield /** @type {StoredRecord<T>} */ (record);
+        visit.throwIfEnded();
+      }
     } while (page.next !== null);
   }
 
@@ -93,7 +99,7 @@ export class Bucket {
    * @returns {AsyncGenerator<Changes<T>, void, void>}
    */
   watch(options = {}) {
-    return watch(this.#remote, options);
+    return watch(this.#remote, this.#remote.visit, options);
   }
 
   /**
@@ -106,6 +112,7 @@ export class Bucket {
     if (typeof user !== "string" || user === "" || typeof options?.onConflict !== "function") {
       throw new EyrieError("invalid-request", "an offline copy needs `user` as text, and `onConflict`");
     }
+    this.#remote.expect(user);
     return OfflineCopy.open(this.#remote, user, options);
   }
 

@@ -55,6 +55,15 @@ export class Client {
   }
 
   /**
+   * Forgets who is signed in. Their requests, streams and offline copies end with `signed-out`, and the next
+   * request asks for an assertion. It needs no network, and a persistent copy stays on the device.
+   */
+  async signOut() {
+    this.#session.signOut();
+    this.#lookouts.clear();
+  }
+
+  /**
    * Sends one request to the user's node, and again if that may help. A `POST` is given an
    * `Idempotency-Key`. A reply that the node signed is returned, even a 404.
    * @param {string} method

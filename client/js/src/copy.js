@@ -38,7 +38,9 @@ export class OfflineCopy {
    * @param {CopyOptions<T>} options
    */
   static async open(remote, user, options) {
+    const { visit } = remote;
     const local = await Local.open(`eyrie ${JSON.stringify([remote.account.server, user, remote.name])}`);
+    visit.onEnd((reason) => local.close(reason), local.signal);
     // If the server can say that `user` is wrong, it does so before anything is shown.
     const checked = new AbortController();
     checkOwner(local, remote)
@@ -174,8 +176,12 @@ export class OfflineCopy {
    * @returns {Promise<OfflineCopy<T>>}
    */
   keep() {
+    const { visit } = this.#remote;
     this.#kept ??= handOver(this.#local).then(
-      (local) => new OfflineCopy(local, this.#remote, this.#options),
+      (local) => {
+        visit.onEnd((reason) => local.close(reason), local.signal);
+        return new OfflineCopy(local, this.#remote, this.#options);
+      },
       (error) => {
         this.#kept = undefined;
         throw error;

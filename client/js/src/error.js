@@ -1,6 +1,6 @@
 /**
  * @typedef {"refused" | "signed-in-elsewhere" | "unreachable" | "unsigned-reply" | "unexpected-reply"
- *   | "invalid-request" | "assertion" | "other-user" | "storage"} Kind
+ *   | "invalid-request" | "assertion" | "other-user" | "signed-out" | "storage"} Kind
  */
 
 /**

@@ -31,8 +31,18 @@ export class Remote {
     this.#lookouts = lookouts;
   }
 
+  get visit() {
+    return this.#session.visit;
+  }
+
+  /** @param {string} user */
+  expect(user) {
+    this.#session.expect(user);
+  }
+
   /** @param {AbortSignal} [signal] */
-  token(signal) {
+  async token(signal) {
+    signal?.throwIfAborted();
     return unlessAborted(this.#session.token(), signal);
   }
 
@@ -40,7 +50,8 @@ export class Remote {
    * @param {number} previousUid
    * @param {AbortSignal} [signal]
    */
-  tokenAfter(previousUid, signal) {
+  async tokenAfter(previousUid, signal) {
+    signal?.throwIfAborted();
     return unlessAborted(this.#session.tokenAfter(previousUid), signal);
   }
 
@@ -51,7 +62,7 @@ export class Remote {
    * @param {Terms} [terms]
    */
   send(method, path, content, terms) {
-    return unlessAborted(this.#sender.send(outgoing(method, path, content), terms), terms?.signal);
+    return this.#sender.send(outgoing(method, path, content), terms);
   }
 
   /**

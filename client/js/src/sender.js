@@ -2,14 +2,14 @@
 import { checked, EyrieError, otherUser } from "./error.js";
 import { Signature } from "./hawk.js";
 import { exchange } from "./http.js";
-import { mayOwn } from "./session.js";
+import { areTwoPeople, mayOwn } from "./session.js";
 import { sleep } from "./waiting.js";
 
 /** @import { Reply } from "./http.js" */
 /** @import { Outgoing } from "./message.js" */
 /** @import { Owner, Session } from "./session.js" */
 /** @import { Token } from "./types.js" */
-/** @typedef {{renewals: number, corrections: number, pauses: number, hadToken: boolean}} Tries */
+/** @typedef {{renewals: number, corrections: number, pauses: number, firstToken?: Token}} Tries */
 
 /**
  * @typedef {object} Terms
@@ -44,9 +44,17 @@ export class Sender {
    * @param {Outgoing} request
    * @param {Terms} [terms]
    */
-  async send(request, terms = {}) {
+  send(request, terms = {}) {
+    return this.#session.visit.during(terms.signal, (signal) => this.#persist(request, { ...terms, signal }));
+  }
+
+  /**
+   * @param {Outgoing} request
+   * @param {Terms} terms
+   */
+  async #persist(request, terms) {
     const deadline = performance.now() + Math.min(this.#options.patience, terms.patience ?? Infinity);
-    const tries = { renewals: 0, corrections: 0, pauses: 0, hadToken: false };
+    const tries = { renewals: 0, corrections: 0, pauses: 0 };
     for (;;) {
       try {
         const reply = await this.#attempt(request, terms, tries);
@@ -72,8 +80,8 @@ export class Sender {
     signal?.throwIfAborted();
     const token = await this.#session.token();
     // At any renewal, the app's `assertion` function may answer for someone else.
-    if (!mayOwn(token, owner)) throw otherUser();
-    tries.hadToken = true;
+    tries.firstToken ??= token;
+    if (!mayOwn(token, owner) || areTwoPeople(token, tries.firstToken)) throw otherUser();
     const url = checked(() => new URL(token.apiEndpoint + request.path));
     const signature = new Signature(token, request.method, url, this.#options.clock() + this.#offset);
     const headers = new Headers(request.headers);
@@ -92,7 +100,7 @@ export class Sender {
       if (error instanceof EyrieError && error.kind === "unreachable") return this.#nodeLost(token, error);
       throw error;
     }
-    if (reply.code === 401) return this.#recover(token, signature, reply, tries);
+    if (reply.code === 401) return this.#recover(token, signature, reply, tries, signal);
     if (reply.code === 502 || reply.code === 504) return this.#nodeLost(token, reply.refusal());
     if (PASSING_CODES.has(reply.code)) throw reply.refusal();
     if (await signature.verifies(reply)) return reply;
@@ -106,8 +114,9 @@ export class Sender {
    * @param {Signature} signature
    * @param {Reply} reply
    * @param {Tries} tries
+   * @param {AbortSignal} [signal]
    */
-  async #recover(token, signature, reply, tries) {
+  async #recover(token, signature, reply, tries, signal) {
     const refusal = reply.refusal();
     const { code, status = "" } = refusal;
     if (status === "signed-in-elsewhere") {
@@ -121,6 +130,7 @@ export class Sender {
     } else if (NEEDS_NEW_TOKEN.has(status) && tries.renewals < MAX_RENEWALS) {
       // A second refusal in a row is a node that has yet to hear of a move, or a wrong secret.
       if (tries.renewals > 0) await sleep(150 * tries.renewals);
+      signal?.throwIfAborted();
       await this.#session.replace(token);
       tries.renewals += 1;
     } else {
@@ -147,9 +157,9 @@ export class Sender {
  * @param {EyrieError} error
  * @param {Tries} tries
  */
-function mayPass({ kind, code = 0 }, { hadToken }) {
+function mayPass({ kind, code = 0 }, { firstToken }) {
   // With no token yet, a server that cannot be reached is most likely a wrong address.
-  return kind === "unreachable" ? hadToken : PASSING_CODES.has(code);
+  return kind === "unreachable" ? firstToken !== undefined : PASSING_CODES.has(code);
 }
 
 /**

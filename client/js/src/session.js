@@ -2,6 +2,7 @@
 import { randomHex } from "./bytes.js";
 import { describe, EyrieError } from "./error.js";
 import { exchange } from "./http.js";
+import { Visit } from "./visit.js";
 
 /** @import { Options, Token } from "./types.js" */
 
@@ -29,6 +30,9 @@ export class Session {
   #token;
   /** @type {Promise<Grant> | undefined} The fetch under way, which concurrent requests share. */
   #pending;
+  /** @type {string | undefined} Whom the app has named as signed in. */
+  #user;
+  visit = new Visit();
 
   /**
    * @param {string | URL} server
@@ -74,6 +78,23 @@ export class Session {
     return (await this.#renew()).token;
   }
 
+  /** Forgets the token, and ends all that was started with it. */
+  signOut() {
+    const { visit } = this;
+    this.#token = this.#pending = this.#user = undefined;
+    this.visit = new Visit();
+    visit.end();
+  }
+
+  /**
+   * Notes whom the app takes to be signed in. If it has named another before, the token is that person's.
+   * @param {string} user
+   */
+  expect(user) {
+    if ((this.#user ?? user) !== user) this.signOut();
+    this.#user = user;
+  }
+
   /**
    * A new token, and what became of the account `previousUid` if that is not the token's.
    * @param {number} previousUid
@@ -85,8 +106,10 @@ export class Session {
   }
 
   /** Whoever started the fetch hears of its failure. */
-  #settled() {
-    return this.#pending?.catch(() => {});
+  async #settled() {
+    const { visit } = this;
+    await this.#pending?.catch(() => {});
+    visit.throwIfEnded();
   }
 
   /**
@@ -94,21 +117,27 @@ export class Session {
    * @param {number} [previousUid]
    */
   #renew(renewal = false, previousUid) {
-    this.#pending ??= this.#fetch(renewal, previousUid)
+    const { visit } = this;
+    this.#pending ??= visit
+      .during(undefined, (signal) => this.#fetch(signal, renewal, previousUid))
       .then((grant) => {
+        visit.throwIfEnded();
         this.#token = grant.token;
         return grant;
       })
-      .finally(() => (this.#pending = undefined));
+      .finally(() => {
+        if (visit === this.visit) this.#pending = undefined;
+      });
     return this.#pending;
   }
 
   /**
+   * @param {AbortSignal} signal
    * @param {boolean} renewal
    * @param {number} [previousUid]
    * @returns {Promise<Grant>}
    */
-  async #fetch(renewal, previousUid) {
+  async #fetch(signal, renewal, previousUid) {
     const { provider, tokenDuration, timeout } = this.#options;
     const url = new URL(`${this.#server}/1.0/app/1.0`);
     if (tokenDuration !== undefined) url.searchParams.set("duration", String(Math.ceil(tokenDuration / 1000)));
@@ -116,7 +145,7 @@ export class Session {
     if (renewal) url.searchParams.set("renew", "true");
     if (previousUid !== undefined) url.searchParams.set("previous_uid", String(previousUid));
     const headers = { authorization: `Bearer ${await this.#assertion()}`, "x-device-id": this.#device };
-    const reply = await exchange(url, { headers }, timeout);
+    const reply = await exchange(url, { headers }, timeout, signal);
     if (reply.code === 401 && reply.refusal().status === "signed-in-elsewhere") {
       throw new EyrieError("signed-in-elsewhere", "this user has signed in on another device");
     }

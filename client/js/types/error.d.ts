@@ -14,7 +14,7 @@ export function checked<T>(build: () => T): T;
 export function describe(error: unknown): string;
 /**
  * @typedef {"refused" | "signed-in-elsewhere" | "unreachable" | "unsigned-reply" | "unexpected-reply"
- *   | "invalid-request" | "assertion" | "other-user" | "storage"} Kind
+ *   | "invalid-request" | "assertion" | "other-user" | "signed-out" | "storage"} Kind
  */
 /**
  * Why an offline copy is not the signed-in account's: it is another person's, or this person's account was
@@ -52,7 +52,7 @@ export class EyrieError extends Error {
     /** Why an offline copy closed with `other-user`. */
     reason: Reason | undefined;
 }
-export type Kind = "refused" | "signed-in-elsewhere" | "unreachable" | "unsigned-reply" | "unexpected-reply" | "invalid-request" | "assertion" | "other-user" | "storage";
+export type Kind = "refused" | "signed-in-elsewhere" | "unreachable" | "unsigned-reply" | "unexpected-reply" | "invalid-request" | "assertion" | "other-user" | "signed-out" | "storage";
 /**
  * Why an offline copy is not the signed-in account's: it is another person's, or this person's account was
  * deleted, or the server cannot tell.

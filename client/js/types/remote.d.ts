@@ -13,6 +13,9 @@ export class Remote {
         server: string;
         devUser: string | undefined;
     };
+    get visit(): import("./visit.js").Visit;
+    /** @param {string} user */
+    expect(user: string): void;
     /** @param {AbortSignal} [signal] */
     token(signal?: AbortSignal): Promise<Readonly<{
         id: string;

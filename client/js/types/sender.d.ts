@@ -27,7 +27,7 @@ export type Tries = {
     renewals: number;
     corrections: number;
     pauses: number;
-    hadToken: boolean;
+    firstToken?: Token;
 };
 export type Terms = {
     signal?: AbortSignal | undefined;
@@ -44,4 +44,5 @@ import { EyrieError } from "./error.js";
 import type { Outgoing } from "./message.js";
 import type { Reply } from "./http.js";
 import type { Session } from "./session.js";
+import type { Token } from "./types.js";
 import type { Owner } from "./session.js";

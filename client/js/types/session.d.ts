@@ -8,6 +8,7 @@ export class Session {
     constructor(server: string | URL, options: Options & {
         timeout: number;
     });
+    visit: Visit;
     /** What is known of the user without the network. */
     get account(): {
         server: string;
@@ -43,6 +44,13 @@ export class Session {
         identity?: string;
         apiEndpoint: string;
     }>>;
+    /** Forgets the token, and ends all that was started with it. */
+    signOut(): void;
+    /**
+     * Notes whom the app takes to be signed in. If it has named another before, the token is that person's.
+     * @param {string} user
+     */
+    expect(user: string): void;
     /**
      * A new token, and what became of the account `previousUid` if that is not the token's.
      * @param {number} previousUid
@@ -61,5 +69,6 @@ export type Owner = {
     uid: number;
     identity?: string;
 };
+import { Visit } from "./visit.js";
 import type { Token } from "./types.js";
 import type { Options } from "./types.js";
