@@ -5,7 +5,7 @@ import { readFile } from "node:fs/promises";
 import { test } from "node:test";
 import { Client } from "../../client/js/src/index.js";
 import { contents } from "./devices.js";
-import { serveClient, watch } from "./pages.js";
+import { serveClient, visit, watch } from "./pages.js";
 import { skipUid, snapshot } from "./rollback.js";
 import { browser, dev, eventually } from "./support.js";
 
@@ -210,6 +210,23 @@ test("an offline copy in a browser", async (t) => {
     await stored(user).put("kept", { n: 2 });
     await tabs[1].evaluate(() => copy.keep().then((kept) => kept.sync()));
     assert.deepEqual(await contents(stored(user)), { ...SHOWN, kept: { n: 2 } });
+  });
+
+  await t.test("it needs nothing that the oldest supported browsers lack", async (t) => {
+    const page = await visit(t, chromium, `http://127.0.0.1:${port}`);
+    const seen = await page.evaluate(async (server) => {
+      // The compiler keeps the language to ES2022, but not the browser's interfaces.
+      const newer = [[URL, "canParse", "parse"], [AbortSignal, "any", "timeout"], [Response, "json"],
+        [Response.prototype, "bytes"], [URLSearchParams.prototype, "size"], [Headers.prototype, "getSetCookie"]];
+      for (const [object, ...names] of newer) for (const name of names) delete object[name];
+      const { Client } = await import("/index.js");
+      const bucket = new Client(server, { devUser: "safari" }).bucket("notes");
+      const [stream, copy] = [bucket.watch(), await bucket.openCopy({ onConflict: () => null })];
+      await stream.next();
+      await copy.put("a", { n: 1 });
+      return (await stream.next()).value.records[0].data;
+    }, cluster.tokenServer);
+    assert.deepEqual(seen, { n: 1 });
   });
 
   await t.test("destroying it closes it in every tab, and leaves nothing", async (t) => {

@@ -42,7 +42,7 @@ export class Session {
     if ((options.assertion === undefined) === (options.devUser === undefined)) {
       throw new EyrieError("invalid-request", "give one of `assertion` and `devUser`");
     }
-    if (!/^https?:\/\/[^/?#@][^?#@]*$/i.test(String(server)) || !URL.canParse(server)) {
+    if (!/^https?:\/\/[^/?#@][^?#@]*$/i.test(String(server)) || !isUrl(server)) {
       throw new EyrieError("invalid-request", "the server must be an http or https URL, with no user or query");
     }
     this.#server = String(server).replace(/\/+$/, "");
@@ -150,7 +150,7 @@ export class Session {
       throw new EyrieError("signed-in-elsewhere", "this user has signed in on another device");
     }
     const { id, key, uid, identity, api_endpoint: apiEndpoint, previous_account: previousAccount } = reply.accepted().json();
-    if (![id, key, apiEndpoint].every((text) => typeof text === "string" && text) || !URL.canParse(apiEndpoint)) {
+    if (![id, key, apiEndpoint].every((text) => typeof text === "string" && text) || !isUrl(apiEndpoint)) {
       throw new EyrieError("unexpected-reply", `the reply of ${url.origin} is not a token`);
     }
     return { token: Object.freeze({ id, key, uid, identity, apiEndpoint }), previousAccount };
@@ -179,5 +179,17 @@ export class Session {
       throw new EyrieError("invalid-request", message);
     }
     return reply.accepted().member("assertion");
+  }
+}
+
+/**
+ * Safari has `URL.canParse` only from 17.
+ * @param {string | URL} text
+ */
+function isUrl(text) {
+  try {
+    return Boolean(new URL(text));
+  } catch {
+    return false;
   }
 }
