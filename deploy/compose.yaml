@@ -16,7 +16,6 @@ services:
         exec eyrie serve
     environment:
       DOMAIN: ${DOMAIN:?put DOMAIN=your.host.name in .env}
-      EYRIE_TOKENSERVER__ALLOW_NEW_USERS: ${ALLOW_NEW_USERS:-true}
       # Docker picks Caddy's address from these ranges. Eyrie's own port is not published.
       EYRIE_HTTP__TRUSTED_PROXIES: 10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
     volumes:

@@ -70,8 +70,8 @@ def test_compose_needs_a_domain(compose):
 
 
 def test_compose_hosts_sync_behind_caddy(compose, container, debian, device):
-    def eyrie(**variables):
-        service = compose(DOMAIN="localhost", **variables)["services"]["eyrie"]
+    def eyrie():
+        service = compose(DOMAIN="localhost")["services"]["eyrie"]
         assert [volume["target"] for volume in service["volumes"]] == container.image["volume"]
         assert "ports" not in service
         command = service["entrypoint"] + service["command"]
@@ -96,7 +96,7 @@ def test_compose_hosts_sync_behind_caddy(compose, container, debian, device):
         device.call("PUT", "history/large", {"payload": "x" * 2_000_000})
         assert device.provider.uid in container.run("users", "list")
 
-    with eyrie(ALLOW_NEW_USERS="false"), proxy():
+    with eyrie(), proxy():
         device.read_back()
         device.provider.uid = "0" * 32
         assert device.ask_for_token().status_code == 403

@@ -122,9 +122,6 @@ def test_the_firefox_sync_page(tmp_path, accounts):
         bookmark(sign_in(url, OWNER), "PUT", json={"payload": "x" * 1_270_000})
 
         reader.run_until("eyrie users admit")
-        first.stop()
-        first.edit_settings("allow_new_users = true", "allow_new_users = false")
-        first.start("eyrie serve")
         assert sign_in(url, GUEST).status_code == 403
         wait_until(lambda: GUEST in first.run("eyrie users admit"))
         reader.run_until("eyrie users delete")
@@ -136,7 +133,7 @@ def test_the_firefox_sync_page(tmp_path, accounts):
         bookmark(sign_in(url, OWNER), "PUT", json={"payload": "after the backup"})
         first.stop()
         first.edit_settings("# [sync]\n", quota)
-        first.edit_settings("allow_new_users = false", "allow_new_users = true")
+        first.edit_settings('allow_new_users = "first"', "allow_new_users = true")
         reader.run_through("eyrie serve")
         assert bookmark(sign_in(url, OWNER))["payload"].startswith("xxx")
         assert http("GET", f"{url}/__heartbeat__").json()["quota"]["size"] == 500_000_000
