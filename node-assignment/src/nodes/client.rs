@@ -1,6 +1,7 @@
 //! Signed calls from the directory to a node.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,6 +15,7 @@ use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderName, WWW_AUTHENTICATE}
 use reqwest::{Method, StatusCode, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::time::Instant;
 
 use super::marks::{MarkRow, Standing};
 use super::shard_ids::ShardIds;
@@ -36,6 +38,7 @@ pub(crate) struct NodeClient {
     pub http: reqwest::Client,
     pub shard_ids: ShardIds,
     pub(super) store: Store,
+    pub(super) deferring_until: Arc<Mutex<HashMap<String, Instant>>>,
     /// For the nodes of this process.
     local_http: reqwest::Client,
     /// The service of every node that is called, in place of the one that the directory has for it.
@@ -67,6 +70,7 @@ impl NodeClient {
             store: store.clone(),
             local_http: outbound::client_for_own_port()?,
             service: None,
+            deferring_until: Arc::default(),
         })
     }
 
@@ -163,6 +167,7 @@ impl NodeClient {
         is_fit: fn(Standing) -> bool,
     ) -> Result<T, DirectoryError> {
         let (url, mut round) = (canonical(node), 0);
+        self.defer_to_others(&url).await;
         loop {
             let MarkRow { shard_id, known, next, standing, .. } = self.mark_at(&url).await?;
             // Nothing mends a node that was removed, and its last calls must still reach it.

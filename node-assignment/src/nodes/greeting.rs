@@ -1,10 +1,14 @@
 //! Greeting a node: comparing marks with its shard, advancing them, and judging a difference.
 
+use std::time::Duration;
+
 use diesel::prelude::*;
 use eyrie_migrations::directory::outbox;
 use eyrie_shared::db::Connection;
 use eyrie_shared::gate::Step;
 use eyrie_shared::greeting::{Answer, Greeting};
+use eyrie_shared::lock;
+use tokio::time::Instant;
 
 use super::canonical;
 use super::client::NodeClient;
@@ -22,6 +26,10 @@ const RIVAL_MARGIN_MS: i64 = 1_000;
 const SKEW_MS: i64 = 60_000;
 /// Other processes may change the row between each reading and its greeting.
 const MAX_ROUNDS: usize = 32;
+/// A running server greets each node more often than this.
+const GREETING_GAP_MS: i64 = 1_500;
+/// A starting server only looks for this long, so that a directory which is running wins against its copy.
+pub(crate) const DEFERENCE: Duration = Duration::from_secs(3);
 
 /// When the directory makes a shard follow it that has a mark which it lacks.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -52,6 +60,13 @@ impl NodeClient {
             let greeting = self.greeting(url, &row, caller, now).await?;
             let answer = self.send_greeting(url, &row.shard_id, &greeting).await?;
             let is_own = self.store.settings.local_nodes.contains_key(url);
+            if let (Answer::InStep { silent_ms, .. }, Takeover::Unattended, false) =
+                (answer, caller.takeover, is_own)
+                && silent_ms < GREETING_GAP_MS
+                && caller.started_at.is_some_and(|started| now - silent_ms < started)
+            {
+                lock(&self.deferring_until).entry(url.clone()).or_insert_with(|| Instant::now() + DEFERENCE);
+            }
             let after = judge(row.clone(), &greeting, answer, caller.takeover, is_own, now);
             if after == row {
                 return Ok(row);
@@ -65,9 +80,19 @@ impl NodeClient {
         Err(DirectoryError::Node { url: url.clone(), cause })
     }
 
+    /// A server that starts while another is calling the node may run on a copy of that one's directory. It changes
+    /// nothing there until the other has had time to advance the mark, and so to win.
+    pub(super) async fn defer_to_others(&self, url: &str) {
+        let until = lock(&self.deferring_until).get(url).copied();
+        if let Some(until) = until.filter(|until| *until > Instant::now()) {
+            tokio::time::sleep_until(until).await;
+        }
+    }
+
     /// Returns once the shard has confirmed a mark that was made after this call. If it ever lacks what it had
     /// stored until now, that will show.
     pub async fn advance(&self, url: &str, caller: Caller) -> Result<MarkRow, DirectoryError> {
+        self.defer_to_others(&canonical(url)).await;
         let mut row = self.mark_at(&canonical(url)).await?;
         let (id, last_count) = (row.shard_id.clone(), row.next.count);
         while row.known.count <= last_count && row.standing.is_ours() && row.shard_id == id {
@@ -159,7 +184,7 @@ fn judge(
 ) -> MarkRow {
     let (standing, confirmed) = (row.standing, MarkRow { known: row.next, ..row.clone() });
     match answer {
-        Answer::InStep { is_mending, expected } => {
+        Answer::InStep { is_mending, expected, .. } => {
             let row = match standing {
                 Standing::Unrecognised | Standing::Rival => {
                     confirmed.with_standing(Standing::Recovering, now)

@@ -18,7 +18,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use client::NodeClient;
-pub(crate) use greeting::{Caller, Takeover};
+pub(crate) use greeting::{Caller, DEFERENCE, Takeover};
 pub use kinds::Kind;
 pub(crate) use kinds::{find_with_gates, with_gates};
 pub use marks::Standing;

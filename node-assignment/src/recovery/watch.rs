@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use super::Recovery;
 use super::scan::Shard;
 use crate::error::DirectoryError;
-use crate::nodes::{Caller, Standing, Takeover};
+use crate::nodes::{Caller, DEFERENCE, Standing, Takeover};
 
 const PAUSE: Duration = Duration::from_secs(1);
 /// A node that starts holds its users' requests until it is greeted, so one that is down is tried more often.
@@ -19,8 +19,6 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const RETRIES: usize = 4;
 /// How old the mark of another process's node may get. A copy of the directory is out of date after this.
 const MARK_LIFETIME_MS: u64 = 2_000;
-/// A starting server only looks for this long, so that a directory which is running wins against its copy.
-const DEFERENCE: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 struct Watcher {
@@ -68,7 +66,17 @@ impl Watcher {
         };
         join_all(recovery.all_shards().await?.iter().map(meet)).await;
         self.clone().recover().await?;
-        recovery.spread_roster().await
+        // While a call waits, no greeting can tell a node which tokens are from a lost stretch.
+        let settle = async {
+            recovery.spread_roster().await?;
+            if !recovery.gates.backlog().await?.is_empty() {
+                recovery.gates.deliver_waiting().await;
+                let shards = recovery.all_shards().await?;
+                join_all(shards.iter().map(|shard| recovery.look(shard, *caller))).await;
+            }
+            Ok(())
+        };
+        tokio::time::timeout(PAUSE, settle).await.unwrap_or(Ok(()))
     }
 
     async fn recover(self) -> Result<(), DirectoryError> {

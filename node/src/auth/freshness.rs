@@ -57,8 +57,9 @@ impl View {
         !self.row.has_gone_back() && !self.is_restored
     }
 
-    fn awaits_greeting(&self) -> bool {
-        self.row.mark.count > 0 && self.complete_before == 0
+    /// Whether the directory has yet to say that the shard has every gate from before `time`.
+    fn awaits_greeting(&self, time: i64) -> bool {
+        self.row.mark.count > 0 && self.complete_before <= time
     }
 
     fn has_skipped(&self, count: i64) -> bool {
@@ -90,17 +91,19 @@ impl Freshness {
     /// Fails if the shard has gone back, unless that is put right within `hold`. Tells whether the directory
     /// has confirmed the shard's gates since the token was issued.
     pub async fn check_token(&self, claims: &Claims, hold: Duration) -> Result<bool, ApiError> {
+        // A token from before the start may be from a lost stretch. A later one needs only some greeting.
+        let time = if claims.issued_at < self.started_at { claims.issued_at } else { 0 };
         let is_usual =
-            |view: &View| view.serves() && view.has_confirmed(claims.mark) && !view.awaits_greeting();
+            |view: &View| view.serves() && view.has_confirmed(claims.mark) && !view.awaits_greeting(time);
         if !is_usual(&self.view.borrow()) {
-            Box::pin(self.wait_until_served(claims.mark, hold)).await?;
+            Box::pin(self.wait_until_served(claims.mark, time, hold)).await?;
         }
         Ok(claims.issued_at < self.view.borrow().complete_before)
     }
 
-    async fn wait_until_served(&self, count: i64, hold: Duration) -> Result<(), ApiError> {
+    async fn wait_until_served(&self, count: i64, time: i64, hold: Duration) -> Result<(), ApiError> {
         let mut view = self.view.subscribe();
-        let is_informed = |view: &View| !view.awaits_greeting() || view.row.has_gone_back();
+        let is_informed = |view: &View| !view.awaits_greeting(time) || view.row.has_gone_back();
         drop(timeout_at(self.started + FIRST_GREETING_PATIENCE, view.wait_for(is_informed)).await);
         let is_news = |view: &View| !view.has_confirmed(count) && count > view.row.expected;
         if is_news(&view.borrow()) {
@@ -157,9 +160,8 @@ impl Freshness {
             self.read().await?;
         }
         let (relation, after) = (before.relation_to(&greeting), greet(before));
+        let silent_ms = now - before.heard_at.max(self.view.borrow().heard_at);
         if relation == Relation::Unrecognised {
-            let silent_ms = now - before.heard_at.max(self.view.borrow().heard_at);
-
             return Ok(Answer::Unrecognised {
                 mark: before.mark,
                 silent_ms,
@@ -177,7 +179,7 @@ impl Freshness {
         });
         Ok(match relation {
             Relation::Behind => Answer::Behind,
-            _ => Answer::InStep { is_mending: after.is_mending, expected: after.expected },
+            _ => Answer::InStep { is_mending: after.is_mending, expected: after.expected, silent_ms },
         })
     }
 

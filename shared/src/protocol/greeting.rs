@@ -41,6 +41,8 @@ pub enum Answer {
         is_mending: bool,
         /// The highest count that a token has shown. The node serves nobody until the mark has reached it.
         expected: i64,
+        /// For how long it had not heard from any directory.
+        silent_ms: i64,
     },
     /// The shard went back. It has `next` now, and waits for its gates.
     Behind,
