@@ -1,7 +1,9 @@
 use std::fmt::Display;
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -60,8 +62,16 @@ impl Tasks {
     {
         let (mut outage, wake, state) = (Outage::of(what), Arc::clone(wake), state.clone());
         self.background(async move {
+            let mut step = step;
             loop {
-                outage.observe(&step(state.clone()).await);
+                let (state, step) = (state.clone(), &mut step);
+                match AssertUnwindSafe(async move { step(state).await.map_err(|error| error.to_string()) })
+                    .catch_unwind()
+                    .await
+                {
+                    Ok(outcome) => outage.observe(&outcome),
+                    Err(_) => outage.observe(&Err::<(), _>("it panicked")),
+                }
                 let ended = Instant::now();
                 tokio::select! {
                     () = tokio::time::sleep_until(tick_before(ended + pause, pause)) => {}
@@ -136,6 +146,19 @@ pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn a_job_that_panics_runs_again() {
+        let (runs, mut seen) = tokio::sync::watch::channel(0);
+        let tasks = Tasks::default();
+        tasks.repeat("a job", Duration::from_millis(1), &runs, |runs| async move {
+            runs.send_modify(|count| *count += 1);
+            assert!(*runs.borrow() > 2, "the first runs fail");
+            Ok::<(), String>(())
+        });
+        drop(runs);
+        assert!(seen.wait_for(|count| *count > 2).await.is_ok());
+    }
 
     #[test]
     fn jobs_that_end_at_different_times_wake_together_and_none_late() {
