@@ -80,7 +80,6 @@ async fn conditions_hold_under_a_race() {
             (304, etag.as_str(), "")
         );
     }
-    assert_eq!(call("PUT", "{}".into(), "if-match", &format!("W/{etag}")).await.code, 412);
 
     let race =
         join_all((0..10).map(|writer| call("PUT", json!({"by": writer}).to_string(), "if-match", &etag)))

@@ -47,7 +47,7 @@ impl Conditions {
         if self.if_match.as_deref().is_some_and(|tags| !lists(tags, etag)) {
             return Err(self.not_met("If-Match"));
         }
-        Ok(self.if_none_match.as_deref().is_some_and(|tags| lists(&tags.replace("W/\"", "\""), etag)))
+        Ok(self.if_none_match.as_deref().is_some_and(|tags| lists(tags, etag)))
     }
 
     fn not_met(&self, header: &'static str) -> Error {
@@ -57,8 +57,11 @@ impl Conditions {
     }
 }
 
+/// A proxy that compresses a reply marks its ETag as weak, or adds the encoding to it. It still names our version.
 fn lists(tags: &str, etag: Option<&str>) -> bool {
-    etag.is_some_and(|etag| {
-        tags.split(',').map(str::trim).any(|tag| tag == "*" || tag.trim_matches('"') == etag)
-    })
+    let is_ours = |tag: &str, etag: &str| {
+        let added = tag.trim_start_matches("W/").trim_matches('"').strip_prefix(etag);
+        added.is_some_and(|added| matches!(added, "" | "-gzip" | "-br" | "-zstd" | "-deflate"))
+    };
+    etag.is_some_and(|etag| tags.split(',').map(str::trim).any(|tag| tag == "*" || is_ours(tag, etag)))
 }
