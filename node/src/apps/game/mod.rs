@@ -63,6 +63,7 @@ impl Extension for Game {
         setup.export(|conn, uid| Ok(Export { game: Saved::of(conn, uid)? }));
         describe_export::<Export>(setup);
         setup.erase_from_commons(board::withdraw);
+        setup.on_notice(|conn, notice, uids| Ok(store::take_notice(conn, notice, uids)?));
 
         // Two jobs, so that a stalled commons does not freeze this shard's own highest.
         let (local, shared) = (Arc::clone(&board), Arc::clone(&board));

@@ -5,7 +5,7 @@ diesel::table! {
         uid -> BigInt,
         number -> BigInt,
         name -> Nullable<Text>,
-        /// False once the user has left this data behind.
+        /// False once the user has left this data behind, and while they are blocked.
         listed -> Bool,
     }
 }

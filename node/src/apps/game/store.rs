@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::board::{LEADERS, Leader};
 use super::schema::{games, idempotency_keys as answers};
-use crate::{Connection, Context, Error, Lookup, Uid, User};
+use crate::{Connection, Context, Error, Lookup, Notice, Uid, User};
 
 /// The largest whole number that JavaScript holds exactly.
 pub(super) const MAX_NUMBER: i64 = (1 << 53) - 1;
@@ -159,6 +159,17 @@ pub(super) fn save(
         insert(conn, uid, number, name.flatten())?;
     }
     Ok(())
+}
+
+/// Keeps blocked players off the board.
+pub(super) fn take_notice(conn: &mut Connection, notice: Notice, uids: &[Uid]) -> QueryResult<()> {
+    let listed = match notice {
+        Notice::Blocked => false,
+        Notice::NotBlocked => true,
+        _ => return Ok(()),
+    };
+    let wrong = games::table.filter(games::uid.eq_any(uids)).filter(games::listed.ne(listed));
+    diesel::update(wrong).set(games::listed.eq(listed)).execute(conn).map(drop)
 }
 
 /// This shard's top ten.
