@@ -183,12 +183,18 @@ async fn logout(State(edge): State<Arc<Edge>>, headers: HeaderMap) -> Result<Res
     Ok(response)
 }
 
-/// Whose cookie this is, for a page to greet them. Only their node can tell whether it still works.
+/// Whose cookie this is, for a page to greet them.
 pub(crate) async fn whose_session(
     State(edge): State<Arc<Edge>>,
     headers: HeaderMap,
 ) -> Result<Json<Value>, ApiError> {
-    let session = Visitor::of(&edge, &headers)?.map(|visitor| visitor.session);
+    let mut session = Visitor::of(&edge, &headers)?.map(|visitor| visitor.session);
+    if let Some(Session { proof: Proof::ServiceToken(token), .. }) = &session
+    // While the token server is down, the cookie is believed.
+    && let Ok(Err(_)) = call(&edge, "/verify", json!({"serviceToken": token})).await
+    {
+        session = None;
+    }
     let signed_in = session.is_some();
     let (username, user_id) = session.map(|session| (session.username, session.user_id)).unwrap_or_default();
     Ok(Json(json!({"signedIn": signed_in, "username": username, "userId": user_id})))
