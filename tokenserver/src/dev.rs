@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Body;
-use axum::extract::State;
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
 use eyrie_shared::http::{ApiError, Location, parse_json};
 use eyrie_shared::wire::ErrorBody;
-use eyrie_shared::{Clock, Secret, keys};
+use eyrie_shared::{BaseUrl, Clock, Secret, keys};
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::{Deserialize, Serialize};
@@ -75,6 +78,22 @@ impl DevProvider {
 
 pub(crate) fn routes() -> Api {
     Api::new().routes(routes!(dev_assertion))
+}
+
+/// A proxy, or a foreign name that points at this machine, would let strangers sign in as anyone.
+pub(crate) async fn refuse_strangers(request: Request, next: Next) -> Result<Response, ApiError> {
+    let headers = request.headers();
+    let host = headers
+        .get(header::HOST)
+        .and_then(|host| format!("http://{}", host.to_str().ok()?).parse::<BaseUrl>().ok());
+    let is_proxied = ["forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip", "via"]
+        .iter()
+        .any(|name| headers.contains_key(*name));
+    if is_proxied || !host.is_some_and(|host| host.is_confidential()) {
+        let why = "`eyrie dev` signs in anyone, so it answers only at 127.0.0.1 or localhost, and through no proxy; use `eyrie serve`";
+        return Err(ApiError::new(StatusCode::FORBIDDEN, "not-allowed", why).at(Location::Header, "Host"));
+    }
+    Ok(next.run(request).await)
 }
 
 /// Whom to sign in.

@@ -72,6 +72,10 @@ pub(crate) fn router(server: &Arc<TokenServer>) -> Router {
         .with_state(Arc::clone(server))
         .merge(health)
         .merge(http::limit_anonymous(pages::docs_routes(&document), &server.limits));
+    let routes = match server.dev {
+        Some(_) => routes.layer(axum::middleware::from_fn(dev::refuse_strangers)),
+        None => routes,
+    };
     http::mount(routes, server.settings.public_url.as_ref()).layer(http::cors(&server.settings.cors_origins))
 }
 
