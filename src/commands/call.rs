@@ -1,4 +1,4 @@
-use std::io::{Read, Write};
+use std::io::{IsTerminal, Read, Write};
 use std::path::Path;
 use std::time::Duration;
 
@@ -88,7 +88,11 @@ pub async fn run(args: Args, config: Option<&Path>) -> anyhow::Result<()> {
         let reply = client.send(request).await.map_err(with_advice)?;
         if !reply.body().is_empty() {
             let body = if args.all { on_one_line(reply.body()) } else { reply.body().to_vec() };
-            std::io::stdout().write_all(&[&body, &b"\n"[..]].concat())?;
+            if std::io::stdout().is_terminal() {
+                output::line(String::from_utf8_lossy(&body))?;
+            } else {
+                std::io::stdout().write_all(&[&body, &b"\n"[..]].concat())?;
+            }
         }
         let reply = reply.accepted()?;
         let next = args.all.then(|| reply.json::<Page>().ok()?.next).flatten();
