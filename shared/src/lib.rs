@@ -6,6 +6,7 @@
 mod base_url;
 mod clock;
 mod digest;
+mod network;
 pub mod outbound;
 mod protocol;
 mod secret;
@@ -24,6 +25,7 @@ mod tasks;
 pub use base_url::{BaseUrl, BaseUrlError};
 pub use clock::Clock;
 pub use digest::ShortDigest;
+pub use network::is_public_host;
 pub use protocol::{PROTOCOL, Service, Uid, hawk, is_zero, keys, token, wire};
 #[cfg(feature = "server")]
 pub use protocol::{copy, gate, greeting};

@@ -1,5 +1,5 @@
 use anyhow::{Context, ensure};
-use eyrie_shared::db::Database;
+use eyrie_shared::db::{Database, files};
 
 use crate::{Settings, output};
 
@@ -21,6 +21,14 @@ pub async fn run(settings: &Settings) -> anyhow::Result<()> {
             store.label,
             store.kind.version()
         ))?;
+        if let Some(file) = store.url.file()
+            && files::make_shrinkable(file)?
+        {
+            output::line(format_args!(
+                "{}: rewritten, so that it shrinks when data is deleted",
+                store.label
+            ))?;
+        }
     }
     Ok(())
 }

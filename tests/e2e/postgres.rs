@@ -101,12 +101,9 @@ async fn doctor_names_unsafe_settings_and_a_crash_loses_nothing() {
     let cluster = cluster_on(&server, server.port, 1).launch().await;
     server.admin("postgres").sql("ALTER DATABASE store0 SET synchronous_commit = off");
     let findings = cluster.eyrie("doctor").await.unwrap_err();
-    assert!(
-        findings.contains("fsync is off") && findings.contains("synchronous_commit is off"),
-        "{findings}"
-    );
+    assert!(findings.contains("fsync is off") && !findings.contains("synchronous_commit"), "{findings}");
 
-    server.admin("postgres").sql("ALTER DATABASE store0 RESET synchronous_commit");
+    // Eyrie's own connections wait for the disk all the same.
     server.start(&[]).await;
     let players = Players::start(&cluster, 3).await;
     players.go_on().await;

@@ -8,6 +8,7 @@ use eyrie_shared::settings::SettingsError;
 use eyrie_shared::{Secret, Tasks, lock};
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, FromRedisValue, Pipeline};
+use reqwest::Url;
 use sha2::{Digest, Sha256};
 
 use super::nonces::NonceError;
@@ -46,7 +47,7 @@ impl RedisNonces {
         if scheme.contains("cluster") || hosts.contains(',') {
             return Err(refuse(CLUSTER));
         }
-        let client = redis::Client::open(text)
+        let client = redis::Client::open(with_tls_by_default(text))
             .map_err(|_| refuse("expected a URL such as redis://127.0.0.1:6379, or rediss:// for TLS"))?;
         Ok(Self { client, connection: Arc::default() })
     }
@@ -109,6 +110,19 @@ impl RedisNonces {
     }
 }
 
+/// A server on a public address gets verified TLS, unless the URL has `?tls=false`.
+fn with_tls_by_default(text: &str) -> String {
+    let is_exposed = |url: &Url| {
+        url.scheme() == "redis"
+            && !url.query_pairs().any(|(name, value)| name == "tls" && value == "false")
+            && url.host_str().is_some_and(eyrie_shared::is_public_host)
+    };
+    match Url::parse(text).ok().filter(is_exposed) {
+        Some(url) => url.as_str().replacen("redis", "rediss", 1),
+        None => text.to_owned(),
+    }
+}
+
 fn set_if_new(id: &str, ts: i64, nonce: &str, lifetime: i64) -> Pipeline {
     let digest = Sha256::digest(format!("{id}\n{ts}\n{nonce}"));
     let mut commands = redis::pipe();
@@ -142,5 +156,19 @@ async fn check_mode(connection: &mut MultiplexedConnection) -> Result<(), NonceE
 impl From<redis::RedisError> for NonceError {
     fn from(error: redis::RedisError) -> Self {
         Self::Redis(error.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_public_address_gets_tls_unless_the_url_says_otherwise() {
+        assert_eq!(with_tls_by_default("redis://:pw@192.0.2.1:6379/2"), "rediss://:pw@192.0.2.1:6379/2");
+        for kept in ["redis://192.0.2.1?tls=false", "redis://10.0.0.1"] {
+            assert_eq!(with_tls_by_default(kept), kept);
+            assert!(RedisNonces::new(&Secret::new(kept)).is_ok());
+        }
     }
 }

@@ -3,6 +3,8 @@
 mod batcher;
 mod dialect;
 mod error;
+mod fair_queue;
+mod health;
 mod pool;
 mod sql;
 pub mod table;
@@ -39,6 +41,8 @@ pub struct DatabaseSettings {
     pub pool_size: std::num::NonZeroU16,
     /// Seconds that one read or write may take, queueing included, before it gives 503.
     pub timeout: std::num::NonZeroU16,
+    /// With less left on a SQLite shard's disk, it takes no new data.
+    pub min_free_bytes: u64,
     /// Lets tests reach the code that shares statements without a database server. No file sets it.
     #[serde(skip)]
     pub batch_on_sqlite: bool,
@@ -46,7 +50,12 @@ pub struct DatabaseSettings {
 
 impl Default for DatabaseSettings {
     fn default() -> Self {
-        Self { pool_size: nonzero!(10), timeout: nonzero!(5), batch_on_sqlite: false }
+        Self {
+            pool_size: nonzero!(10),
+            timeout: nonzero!(5),
+            min_free_bytes: 32 << 20,
+            batch_on_sqlite: false,
+        }
     }
 }
 
@@ -57,6 +66,7 @@ pub struct Database {
     writer: Arc<Writer>,
     /// Whether requests that arrive together share their statements.
     batches: bool,
+    min_free_bytes: u64,
 }
 
 impl Database {
@@ -71,7 +81,12 @@ impl Database {
         let timeout = Duration::from_secs(settings.timeout.get().into());
         let batches = settings.batch_on_sqlite || !url.dialect().is_embedded();
         let pool = Arc::new(Pool::new(url, settings.pool_size.get().into(), timeout));
-        Self { writer: Arc::new(Writer::start(&pool, lock)), pool, batches }
+        Self {
+            writer: Arc::new(Writer::start(&pool, lock)),
+            pool,
+            batches,
+            min_free_bytes: settings.min_free_bytes,
+        }
     }
 
     pub fn url(&self) -> &DatabaseUrl {
@@ -130,7 +145,7 @@ impl Database {
         T: Send + 'static,
         E: StoreError,
     {
-        self.writer.submit(key, change, false).await
+        self.writer.submit(key, change, false).await.inspect_err(|error| self.note_failure(error.as_db()))
     }
 
     /// Like [`Database::write`], for a change that is harmless when it comes late or twice. Once it has
@@ -140,7 +155,7 @@ impl Database {
         T: Send + 'static,
         E: StoreError,
     {
-        self.writer.submit(key, change, true).await
+        self.writer.submit(key, change, true).await.inspect_err(|error| self.note_failure(error.as_db()))
     }
 
     /// Runs slow work, such as a migration, on a connection of its own and for up to an hour.

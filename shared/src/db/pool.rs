@@ -6,7 +6,7 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
@@ -28,6 +28,8 @@ pub(super) struct Pool {
     pub checkpointer: Option<Arc<Checkpointer>>,
     /// How many connections the writer has opened.
     pub writer_connections: AtomicU64,
+    /// The last write that the disk refused.
+    pub disk_fault: Mutex<Option<(Instant, DbError)>>,
     size: usize,
     idle: Mutex<Vec<Connection>>,
     slots: Semaphore,
@@ -41,6 +43,7 @@ impl Pool {
         Self {
             checkpointer: url.file().map(Checkpointer::new),
             writer_connections: AtomicU64::new(0),
+            disk_fault: Mutex::default(),
             url,
             timeout,
             size,

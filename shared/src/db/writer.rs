@@ -1,15 +1,16 @@
 //! Group commit: the writes that arrive during one commit share the next.
 //!
 //! Writes queue in lanes, each with one connection. SQLite has one lane, as it has one write lock.
+//! A lane takes its users in turn.
 
-use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, oneshot};
 
+use super::fair_queue::FairQueue;
 use super::pool::{self, Pool};
 use super::{Access, Connection, DbError, Query, StoreError};
 use crate::lock;
@@ -22,12 +23,18 @@ const BATCH_LENGTH: usize = 128;
 const MAX_ATTEMPTS: u32 = 8;
 /// How long one thread goes on starting batches.
 const TURN: Duration = Duration::from_millis(100);
+/// How much of one transaction a user's writes may take while others wait.
+const USERS_SHARE: Duration = Duration::from_millis(5);
+/// A lane without work for this long tidies its SQLite file.
+const IDLE: Duration = Duration::from_millis(500);
+
+type Queue = Mutex<FairQueue<Box<dyn Job>>>;
 
 /// Runs at the start of each transaction.
 pub(super) type Lock = fn(&mut Connection) -> Result<(), DbError>;
 
 pub(super) struct Writer {
-    lanes: Vec<mpsc::Sender<Box<dyn Job>>>,
+    lanes: Vec<Arc<Lane>>,
     timeout: Duration,
 }
 
@@ -35,10 +42,10 @@ impl Writer {
     pub fn start(pool: &Arc<Pool>, lock: Lock) -> Self {
         let count = if pool.url.dialect().is_embedded() { 1 } else { SERVER_LANES };
         let start_lane = |_| {
-            let (sender, queue) = mpsc::channel(QUEUE_LENGTH / count);
-
-            tokio::spawn(Arc::new(Lane { pool: Arc::clone(pool), lock, queue: queue.into() }).run());
-            sender
+            let queue = FairQueue::new(QUEUE_LENGTH / count).into();
+            let lane = Arc::new(Lane { pool: Arc::clone(pool), lock, queue, wake: Notify::new() });
+            tokio::spawn(Lane::run(Arc::downgrade(&lane)));
+            lane
         };
         Self { lanes: (0..count).map(start_lane).collect(), timeout: pool.timeout }
     }
@@ -53,7 +60,8 @@ impl Writer {
         let lane = &self.lanes[key.unsigned_abs() as usize % self.lanes.len()];
         let deadline = (!may_commit_late).then(|| Instant::now() + self.timeout);
         let job = Write { key, change, result: None, reply, deadline };
-        lane.try_send(Box::new(job)).map_err(|_| DbError::Busy)?;
+        lock(&lane.queue).push(key, Box::new(job));
+        lane.wake.notify_one();
         pool::within(self.timeout, async { outcome.await.map_err(|_| DbError::Busy) }).await?
     }
 }
@@ -62,23 +70,42 @@ struct Lane {
     pool: Arc<Pool>,
     lock: Lock,
     /// Shared with the thread whose turn it is.
-    queue: Mutex<mpsc::Receiver<Box<dyn Job>>>,
+    queue: Queue,
+    wake: Notify,
 }
 
 impl Lane {
-    async fn run(self: Arc<Self>) {
+    async fn run(lane: Weak<Self>) {
         let mut conn = None;
-        loop {
-            let mut jobs = Vec::new();
-            let next = poll_fn(|context| lock(&self.queue).poll_recv_many(context, &mut jobs, BATCH_LENGTH));
-            if next.await == 0 {
-                return;
+        while let Some(lane) = lane.upgrade() {
+            let (jobs, pool) = (lane.next_batch(), Arc::clone(&lane.pool));
+            if jobs.is_empty() {
+                let is_woken = tokio::time::timeout(IDLE, lane.wake.notified()).await.is_ok();
+                if is_woken || conn.is_none() || pool.checkpointer.as_ref().is_none_or(|log| log.is_empty()) {
+                    continue;
+                }
             }
-            let (lane, idle) = (Arc::clone(&self), conn.take());
-            let turn = self.pool.on_thread(move || lane.take_turn(jobs, idle));
+            let idle = conn.take();
+            let turn =
+                pool.on_thread(
+                    move || if jobs.is_empty() { lane.tidy(idle) } else { lane.take_turn(jobs, idle) },
+                );
             // If a batch stalls, stop waiting for its thread. The next batch opens a new connection.
-            conn = pool::within(self.pool.timeout + TURN, turn).await.ok().flatten();
+            conn = pool::within(pool.timeout + TURN, turn).await.ok().flatten();
         }
+    }
+
+    fn next_batch(&self) -> Vec<Box<dyn Job>> {
+        let mut queue = lock(&self.queue);
+        std::iter::from_fn(|| queue.pop()).take(BATCH_LENGTH).collect()
+    }
+
+    fn tidy(&self, mut conn: Option<Connection>) -> Option<Connection> {
+        if let Some((checkpointer, conn)) = self.pool.checkpointer.as_ref().zip(conn.as_mut()) {
+            // What fails now is tried again at the next idle moment.
+            let _ = checkpointer.tidy(conn);
+        }
+        conn
     }
 
     /// Commits `jobs`, and then what has queued up meanwhile, since going back to the runtime between
@@ -89,7 +116,7 @@ impl Lane {
             // With one lock order, batches in different processes do not deadlock.
             jobs.sort_by_key(|job| job.key());
             let mut batch = Batch { jobs, lock: self.lock, conn };
-            let outcome = batch.commit(&self.pool);
+            let outcome = batch.commit(&self.pool, &self.queue);
             let writes = batch.jobs.len();
             batch.jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
             conn = batch.conn.filter(|_| outcome.is_ok());
@@ -99,8 +126,7 @@ impl Lane {
             if conn.is_none() || Instant::now() > turn_ends {
                 break;
             }
-            let mut queue = lock(&self.queue);
-            jobs = std::iter::from_fn(|| queue.try_recv().ok()).take(BATCH_LENGTH).collect();
+            jobs = self.next_batch();
         }
         conn
     }
@@ -133,7 +159,7 @@ struct Precautions {
 
 impl Batch {
     /// On `Ok`, each job's own result is final and durable.
-    fn commit(&mut self, pool: &Pool) -> Result<(), DbError> {
+    fn commit(&mut self, pool: &Pool, queue: &Queue) -> Result<(), DbError> {
         let mut precautions = Precautions::default();
         let mut attempt = 0;
         loop {
@@ -151,7 +177,7 @@ impl Batch {
                 }
             };
             let last = attempt >= MAX_ATTEMPTS;
-            let stop = match run_jobs(conn, self.lock, &mut self.jobs, precautions, last) {
+            let stop = match run_jobs(conn, self.lock, &mut self.jobs, queue, precautions, last) {
                 Ok(()) if self.jobs.iter().any(|job| job.is_late()) => Stop::Late,
                 Ok(()) => match conn.commit() {
                     Err(conflict @ DbError::Conflict(_)) => Stop::Database(conflict),
@@ -188,7 +214,8 @@ impl Batch {
 fn run_jobs(
     conn: &mut Connection,
     lock: Lock,
-    jobs: &mut [Box<dyn Job>],
+    jobs: &mut Vec<Box<dyn Job>>,
+    queue: &Queue,
     precautions: Precautions,
     last_attempt: bool,
 ) -> Result<(), Stop> {
@@ -196,7 +223,19 @@ fn run_jobs(
         .map_err(DbError::from)
         .and_then(|()| lock(conn))
         .map_err(Stop::Database)?;
-    for job in jobs {
+    let is_shared = jobs.first().map(|job| job.key()) != jobs.last().map(|job| job.key());
+    let (mut next, mut since) = (0, Instant::now());
+    while let Some(key) = jobs.get(next).map(|job| job.key()) {
+        if next == 0 || jobs[next - 1].key() != key {
+            since = Instant::now();
+        } else if since.elapsed() > USERS_SHARE && (is_shared || crate::lock(queue).has_others_than(key)) {
+            let end = jobs.partition_point(|job| job.key() <= key);
+            let mut queue = crate::lock(queue);
+            jobs.drain(next..end).rev().for_each(|job| queue.put_back(key, job));
+            continue;
+        }
+        let job = &mut jobs[next];
+        next += 1;
         if precautions.undoes_jobs {
             conn.savepoint().map_err(Stop::Database)?;
         }

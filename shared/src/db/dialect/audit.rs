@@ -27,7 +27,8 @@ const MYSQL_VARIABLES: &str = "SHOW GLOBAL VARIABLES WHERE Variable_name IN \
     ('innodb_flush_log_at_trx_commit', 'log_bin', 'sync_binlog', 'wsrep_on', 'wsrep_sync_wait')";
 
 const POSTGRES_VARIABLES: &str = "SELECT name AS \"Variable_name\", setting AS \"Value\" FROM pg_settings \
-    WHERE name IN ('fsync', 'full_page_writes', 'synchronous_commit', 'synchronous_standby_names') \
+    WHERE name IN ('fsync', 'full_page_writes', 'synchronous_standby_names') \
+    OR (name = 'synchronous_commit' AND source = 'client') \
     UNION ALL SELECT 'standbys', COUNT(*)::text FROM pg_stat_replication \
     UNION ALL SELECT 'closed_sequence', relname FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid \
     WHERE pg_table_is_visible(c.oid) AND relname ~ '^(users_uid|nodes_id|services_id|collections_seq)_seq$' \

@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use diesel::connection::SimpleConnection;
-use diesel::sql_types::Text;
+use diesel::sql_types::{BigInt, Text};
 use diesel::{Connection as _, QueryableByName, RunQueryDsl, SqliteConnection};
 
 use super::sqlite::create_private_file;
-use crate::db::{Connection, DatabaseUrl, DbError};
+use crate::db::{Connection, DatabaseUrl, DbError, Sql};
 
 /// Writes a consistent, durable copy of the database at `source`, which may be in use.
 pub fn copy(source: &Path, target: &Path) -> Result<(), DbError> {
@@ -19,6 +19,18 @@ pub fn copy(source: &Path, target: &Path) -> Result<(), DbError> {
         .bind::<Text, _>(target.to_string_lossy().into_owned())
         .execute(&mut conn)?;
     std::fs::File::options().write(true).open(target).and_then(|file| file.sync_all()).map_err(failed)
+}
+
+/// Rewrites a file that does not give deleted data's space back, so that it does. Tells whether it was one.
+pub fn make_shrinkable(path: &Path) -> Result<bool, DbError> {
+    let mut conn = Connection::open(&DatabaseUrl::Sqlite(path.to_owned()))?;
+    let mode = Sql::new("SELECT auto_vacuum FROM pragma_auto_vacuum")
+        .rows::<BigInt>()
+        .get_result::<i64>(&mut conn)?;
+    if mode == 0 {
+        conn.batch_execute("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")?;
+    }
+    Ok(mode == 0)
 }
 
 /// Reads the whole file, and fails if it is damaged.

@@ -1,5 +1,6 @@
 //! What differs between the kinds of database.
 
+mod activity;
 mod audit;
 mod cached;
 mod checkpoint;

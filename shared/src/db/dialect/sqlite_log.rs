@@ -22,6 +22,8 @@ const SHORT_REST: i64 = 200;
 /// The pages by which the log must grow before another thread starts on it.
 const GROWTH_BETWEEN_THREADS: i64 = 200;
 const MOST_PASSES: usize = 4;
+/// The free pages that are given back to the file system at once.
+const PAGES_IN_A_VACUUM: i64 = 2000;
 
 pub(in crate::db) struct Checkpointer {
     path: PathBuf,
@@ -66,6 +68,28 @@ impl Checkpointer {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        let mut log = self.path.clone().into_os_string();
+        log.push("-wal");
+        !std::fs::metadata(log).is_ok_and(|log| log.len() > 0)
+    }
+
+    /// The writer calls this while it is idle. In short steps, it shrinks the file and empties the log. The file
+    /// alone then holds everything, and neither holds what was deleted.
+    pub fn tidy(self: &Arc<Self>, writer: &mut Connection) -> QueryResult<()> {
+        if self.is_running.load(Relaxed) {
+            return Ok(());
+        }
+        if checkpoint(writer, "NOOP")?.uncopied > SHORT_REST {
+            self.start_thread();
+            return Ok(());
+        }
+        // Waiting for a reader would make every write wait too.
+        writer.batch_execute("PRAGMA busy_timeout = 0")?;
+        let outcome = shrink(writer);
+        writer.batch_execute("PRAGMA busy_timeout = 4000").and(outcome)
+    }
+
     /// Copies the log until little is left, and syncs what it has copied.
     pub fn catch_up(&self, conn: &mut Connection) -> Result<(), DbError> {
         for _ in 0..MOST_PASSES {
@@ -105,6 +129,15 @@ impl Checkpointer {
         if std::thread::Builder::new().name("checkpoint".to_owned()).spawn(copy).is_err() {
             self.is_running.store(false, Relaxed);
         }
+    }
+}
+
+fn shrink(writer: &mut Connection) -> QueryResult<()> {
+    let free =
+        Sql::new("SELECT freelist_count * (auto_vacuum = 2) FROM pragma_freelist_count, pragma_auto_vacuum");
+    match free.rows::<BigInt>().get_result::<i64>(writer)? {
+        0 => checkpoint(writer, "TRUNCATE").map(drop),
+        _ => writer.batch_execute(&format!("PRAGMA incremental_vacuum({PAGES_IN_A_VACUUM})")),
     }
 }
 

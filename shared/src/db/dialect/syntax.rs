@@ -119,6 +119,14 @@ impl Dialect {
         }
     }
 
+    /// What to write in place of `INSERT INTO` and after the rows, so that a row whose key is taken is left out.
+    pub fn insert_unless_present(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Sqlite | Self::Postgres => ("INSERT INTO", " ON CONFLICT DO NOTHING"),
+            Self::Mysql => ("INSERT IGNORE INTO", ""),
+        }
+    }
+
     /// The start of a `DELETE` whose table may be followed by a hint.
     pub(in crate::db) fn delete_from(self, table: &str) -> String {
         let table = self.quoted(table);

@@ -30,7 +30,7 @@ pub(in crate::db) fn open(url: &MysqlUrl, access: Access) -> Result<MysqlConnect
         let error = error.to_string().to_lowercase();
         (error.contains("certificate") || error.contains("hostname")) && !error.contains("does not support")
     };
-    let mut conn = match url.tls {
+    let mut conn = match url.tls() {
         Tls::Unstated => connect(None)?,
         Tls::Off => connect(Some("disabled"))?,
         Tls::Preferred => connect(Some("preferred"))?,

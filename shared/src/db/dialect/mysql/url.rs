@@ -19,7 +19,10 @@ pub struct MysqlUrl {
     shown: String,
     /// Under Diesel's names, and without `ssl_mode`.
     parameters: BTreeMap<&'static str, String>,
-    pub(super) tls: Tls,
+    host: String,
+    tls: Tls,
+    /// Whether the URL names a mode of TLS.
+    states_tls: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +86,21 @@ impl MysqlUrl {
         {
             url.set_host(Some("LOCALHOST")).map_err(|error| error.to_string())?;
         }
-        Ok(Self { base: Secret::new(&url[..Position::AfterPath]), shown, parameters, tls })
+        Ok(Self {
+            base: Secret::new(&url[..Position::AfterPath]),
+            shown,
+            parameters,
+            host: url.host_str().unwrap_or_default().to_owned(),
+            tls,
+            states_tls: !wishes.is_empty(),
+        })
+    }
+
+    /// A server on a public address gets verified TLS, unless the URL says otherwise.
+    #[cfg(any(feature = "mysql", test))]
+    pub(super) fn tls(&self) -> Tls {
+        let is_exposed = || !self.parameters.contains_key("unix_socket") && crate::is_public_host(&self.host);
+        if !self.states_tls && is_exposed() { Tls::Verified } else { self.tls }
     }
 
     /// The URL for Diesel, with this `ssl_mode`.
@@ -190,6 +207,16 @@ mod tests {
         ] {
             queries.split(' ').for_each(|query| assert_eq!(parse(query).unwrap().tls, tls, "{query}"));
         }
+    }
+
+    #[test]
+    fn a_public_address_gets_verified_tls_unless_the_url_says_otherwise() {
+        let tls = |rest: &str| MysqlUrl::parse(rest).unwrap().tls();
+        assert_eq!(
+            ["192.0.2.1/x", "192.0.2.1/x?tls=false", "10.0.0.1/x"].map(tls),
+            [Tls::Verified, Tls::Off, Tls::Unstated]
+        );
+        assert_eq!(["192.0.2.1/x?ssl-ca=a", "10.0.0.1/x?ssl-ca=a"].map(tls), [Tls::Verified, Tls::Required]);
     }
 
     #[test]

@@ -6,20 +6,23 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use diesel::connection::CacheSize;
+use diesel::connection::{CacheSize, SimpleConnection};
 use diesel::dsl::sql;
 use diesel::sql_types::{Bool, Integer, Text};
 use diesel::{Connection as _, PgConnection, RunQueryDsl};
 
 use super::connection::PostgresConnection;
 use super::url::PostgresUrl;
+use crate::db::dialect::activity::TAKE_PRESENCE_LOCK;
 use crate::db::dialect::connection::{Access, OpenError};
 
 const OLDEST_VERSION: i32 = 15;
 
 /// Every query of ours is meant to use an index. A plan that was made while a table was nearly empty would
 /// scan it, and go on doing so as it grows. With those plans ruled out, one plan serves all values.
-const SETTINGS: [(&str, &str); 5] = [
+const SETTINGS: [(&str, &str); 6] = [
+    // An acknowledged write must be durable, whatever the server's default is.
+    ("synchronous_commit", "on"),
     ("lock_timeout", "4000"),
     ("enable_seqscan", "off"),
     ("enable_bitmapscan", "off"),
@@ -51,6 +54,9 @@ pub(in crate::db) fn open(url: &PostgresUrl, access: Access) -> Result<PostgresC
         );
     }
     url.search_path().map(|schemas| check_schema(&mut conn, schemas)).transpose()?;
+    if has_own_session && access != Access::Any {
+        conn.batch_execute(TAKE_PRESENCE_LOCK)?;
+    }
     let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED".to_owned();
     if !has_own_session {
         conn.set_prepared_statement_cache_size(CacheSize::Disabled);

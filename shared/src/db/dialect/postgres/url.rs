@@ -41,6 +41,8 @@ pub struct PostgresUrl {
     parameters: BTreeMap<&'static str, Secret>,
     /// Whether a pooler such as PgBouncer is known to stand in front of the server.
     pub(super) is_pooled: Arc<AtomicBool>,
+    /// Whether the URL names an `sslmode`.
+    states_tls: bool,
 }
 
 impl PostgresUrl {
@@ -68,6 +70,7 @@ impl PostgresUrl {
             };
             parameters.insert(name, if name == "sslmode" { ssl_mode(&value)?.to_owned() } else { value });
         }
+        let states_tls = parameters.contains_key("sslmode");
         // libpq would fall back to plain text, which nobody means who names a certificate.
         if FILES.iter().any(|file| parameters.contains_key(file)) && !parameters.contains_key("sslmode") {
             let uses_system_roots = parameters.get("sslrootcert").is_some_and(|file| file == "system");
@@ -80,6 +83,7 @@ impl PostgresUrl {
         Ok(Self {
             parameters: defaults.chain(parameters).map(|(name, value)| (name, Secret::new(value))).collect(),
             is_pooled: Arc::new(is_pooled.into()),
+            states_tls,
         })
     }
 
@@ -87,12 +91,36 @@ impl PostgresUrl {
     #[cfg(feature = "postgres")]
     pub(super) fn for_libpq(&self, options: &str) -> Secret {
         let options = format!("{options} {}", self.get("options"));
+        let tls = self.tls_by_default();
         let others = self.parameters.iter().filter(|(name, _)| **name != "options");
-        let all = others.map(|(name, value)| (*name, value.expose())).chain([("options", options.trim())]);
+        let all = others
+            .map(|(name, value)| (*name, value.expose()))
+            .chain([("options", options.trim())])
+            // Of two values for one name, libpq takes the later.
+            .chain(tls.iter().map(|(name, value)| (*name, value.as_str())));
         let quote = |(name, value): (&str, &str)| {
             format!("{name}='{}' ", value.replace('\\', r"\\").replace('\'', r"\'"))
         };
         Secret::new(all.filter(|(_, value)| !value.is_empty()).map(quote).collect::<String>())
+    }
+
+    /// A server on a public address gets verified TLS, unless the URL says otherwise.
+    #[cfg(feature = "postgres")]
+    fn tls_by_default(&self) -> Vec<(&'static str, String)> {
+        let hosts = Some(self.get("hostaddr")).filter(|hosts| !hosts.is_empty()).unwrap_or(self.get("host"));
+        let is_public =
+            |host: &str| !host.is_empty() && !host.starts_with(['/', '@']) && crate::is_public_host(host);
+        if self.states_tls || !hosts.split(',').any(is_public) {
+            return Vec::new();
+        }
+        // libpq before 16 cannot find the system's certificates by itself.
+        let system = || {
+            openssl_probe::probe()
+                .cert_file
+                .map_or_else(|| "system".to_owned(), |file| file.display().to_string())
+        };
+        let roots = self.parameters.get("sslrootcert").map_or_else(system, |file| file.expose().to_owned());
+        vec![("sslmode", "verify-full".to_owned()), ("sslrootcert", roots)]
     }
 
     /// The certificates and keys that it names.
@@ -231,6 +259,18 @@ mod tests {
                 "{query}"
             );
         }
+    }
+
+    #[cfg(feature = "postgres")]
+    #[test]
+    fn a_public_address_gets_verified_tls_unless_the_url_says_otherwise() {
+        let is_verified =
+            |rest: &str| PostgresUrl::parse(rest).unwrap().for_libpq("").expose().contains("verify-full");
+        assert_eq!(
+            ["192.0.2.1/x", "192.0.2.1/x?sslmode=disable", "10.0.0.1/x", "/x"].map(is_verified),
+            [true, false, false, false]
+        );
+        assert!(is_verified("192.0.2.1/x?sslrootcert=ca.pem"));
     }
 
     #[test]
