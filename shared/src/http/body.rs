@@ -2,13 +2,17 @@ use std::time::Duration;
 
 use axum::body::{Body, Bytes, HttpBody};
 use axum::http::StatusCode;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::BodyExt;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use tokio::time::Instant;
 
 use super::{ApiError, Limits};
 
-/// Reads a whole body of at most `limit` bytes.
+/// A body may take a second longer for each this many bytes that have arrived.
+const SLOWEST_RATE: usize = 4096;
+
+/// Reads a whole body of at most `limit` bytes. It gives up after a silence of `patience`, or on a trickle.
 pub async fn read_body(body: Body, limit: usize, patience: Duration) -> Result<Bytes, ApiError> {
     let too_large = || {
         let description = format!("the body is larger than {limit} bytes");
@@ -20,11 +24,24 @@ pub async fn read_body(body: Body, limit: usize, patience: Duration) -> Result<B
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
-    match tokio::time::timeout(patience, Limited::new(body, limit).collect()).await {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-        Ok(Err(_)) => Err(ApiError::bad_request("the body was cut short, or its chunks are malformed")),
-        Err(_) => Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body arrived too slowly")),
+    let (started, mut body, mut bytes) = (Instant::now(), body, Vec::new());
+    bytes.reserve_exact(body.size_hint().lower() as usize);
+    loop {
+        let allowed = patience + Duration::from_secs((bytes.len() / SLOWEST_RATE) as u64);
+        let frame =
+            tokio::time::timeout_at((started + allowed).min(Instant::now() + patience), body.frame()).await;
+        let frame = frame.map_err(|_| {
+            ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body arrived too slowly")
+        })?;
+        let frame = frame
+            .transpose()
+            .map_err(|_| ApiError::bad_request("the body was cut short, or its chunks are malformed"))?;
+        let Some(frame) = frame else { return Ok(bytes.into()) };
+        let data = frame.into_data().unwrap_or_default();
+        if bytes.len() + data.len() > limit {
+            return Err(too_large());
+        }
+        bytes.extend_from_slice(&data);
     }
 }
 
@@ -70,6 +87,25 @@ fn depth(json: &str) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_steady_upload_may_take_long_and_a_silent_or_trickling_one_may_not() {
+        let read = async |chunks: usize, size: usize, pause: u64| {
+            let chunk = move |left: usize| async move {
+                tokio::time::sleep(Duration::from_secs(pause)).await;
+                (left > 0).then(|| (Ok::<_, std::io::Error>(vec![0; size]), left - 1))
+            };
+            let body = Body::from_stream(futures_util::stream::unfold(chunks, chunk));
+            read_body(body, 3 << 20, Duration::from_secs(30))
+                .await
+                .map(|bytes| bytes.len())
+                .map_err(|error| error.http_status().as_u16())
+        };
+        assert_eq!(read(200, 10_000, 1).await, Ok(2_000_000));
+        assert_eq!(read(200, 10, 1).await, Err(408));
+        assert_eq!(read(2, 1_000_000, 31).await, Err(408));
+        assert_eq!(read(4, 1_000_000, 1).await, Err(413));
+    }
 
     #[test]
     fn brackets_in_strings_are_no_nesting() {

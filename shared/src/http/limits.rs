@@ -13,11 +13,13 @@ pub struct Limits {
     pub header_bytes: usize,
     pub body_bytes: usize,
     pub json_depth: usize,
+    /// Memory for the bodies and replies that one node holds at once. A user gets an eighth.
+    pub buffer_bytes: NonZeroU32,
     /// Open connections on each port.
     pub connections: NonZeroUsize,
     /// The same from one address, unless that is a trusted proxy.
     pub address_connections: NonZeroUsize,
-    /// Seconds that a client gets to send its next request's headers, then its body, and to take more of a reply.
+    /// Seconds that a client gets to send its next request's headers, then more of its body, and to take more of a reply.
     pub client_timeout: NonZeroU16,
     /// Seconds that a request waits for its user's move to end, before it gets 503.
     pub move_hold: u8,
@@ -35,6 +37,7 @@ impl Default for Limits {
             header_bytes: 16 << 10,
             body_bytes: 256 << 10,
             json_depth: 64,
+            buffer_bytes: nonzero!(64 << 20),
             user_rate: nonzero!(10_000),
             address_rate: nonzero!(100_000),
             anonymous_rate: nonzero!(1000),

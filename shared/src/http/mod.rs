@@ -11,6 +11,7 @@ mod metrics;
 mod rate;
 mod refusals;
 mod serve;
+mod shares;
 mod spool;
 mod tls;
 mod transport;
@@ -29,6 +30,7 @@ pub use metrics::{ErrorStatus, HttpMetrics, PortMetrics};
 pub use rate::{ClientAddress, RateLimit, limit_anonymous};
 pub use refusals::{Refusal, Refusals, UnadmittedAccount};
 pub use serve::{ListenError, Listener};
+pub use shares::{Amount, Loan, Shares};
 pub use spool::Spool;
 pub use transport::{HttpSettings, Transport};
 

@@ -11,35 +11,34 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::http::StatusCode;
+
 use futures_util::StreamExt;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
 use tokio_util::io::ReaderStream;
 
-use super::ApiError;
+use super::{Amount, ApiError, Loan, Shares};
 use crate::Uid;
 use crate::db::DatabaseUrl;
 
-/// Users share these by their uid, so that one user's slow downloads cannot take all the places.
-const QUEUES: usize = 16;
-const FILES_IN_A_QUEUE: usize = 2;
+const FILES: u32 = 32;
+const FILES_OF_A_USER: u32 = 2;
 const PATIENCE: Duration = Duration::from_secs(30);
 const READ_BYTES: usize = 64 << 10;
 
 pub struct Spool {
     folder: PathBuf,
-    queues: [Arc<Semaphore>; QUEUES],
+    files: Shares,
 }
 
 /// The right to one file.
 pub struct Place {
     folder: PathBuf,
-    _permit: OwnedSemaphorePermit,
+    _loan: Loan,
 }
 
 impl Spool {
     pub fn new(folder: PathBuf) -> Self {
-        Self { folder, queues: std::array::from_fn(|_| Arc::new(Semaphore::new(FILES_IN_A_QUEUE))) }
+        Self { folder, files: Shares::new("large downloads", FILES, FILES_OF_A_USER) }
     }
 
     /// Where to keep the files of a node with this shard. The system's temporary folder is often in memory,
@@ -49,15 +48,8 @@ impl Spool {
     }
 
     pub async fn reserve(&self, uid: Uid) -> Result<Arc<Place>, ApiError> {
-        let queue = Arc::clone(&self.queues[uid.get().unsigned_abs() as usize % QUEUES]);
-        match tokio::time::timeout(PATIENCE, queue.acquire_owned()).await {
-            Ok(Ok(permit)) => Ok(Arc::new(Place { folder: self.folder.clone(), _permit: permit })),
-            _ => Err(ApiError::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "unavailable",
-                "too many large downloads are under way",
-            )),
-        }
+        let loan = self.files.borrow(uid, Amount { of_share: 1, of_all: 1 }, PATIENCE).await?;
+        Ok(Arc::new(Place { folder: self.folder.clone(), _loan: loan }))
     }
 }
 
