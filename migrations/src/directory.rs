@@ -223,3 +223,25 @@ diesel::allow_tables_to_appear_in_same_query!(
     own_sync_nodes,
     shards
 );
+
+diesel::table! {
+    /// Nodes that an operator has removed, which must not register themselves again.
+    #[sql_name = "eyrie_removed_nodes"]
+    removed_nodes (url) {
+        url -> Text,
+    }
+}
+
+diesel::table! {
+    /// The identity providers, as a token server last started with them.
+    #[sql_name = "eyrie_providers"]
+    providers (name) {
+        name -> Text,
+        /// What decides whom a subject names.
+        origin -> Text,
+/// What its Sync users' keys end in, or empty.
+sync_domain -> Text,
+        /// A digest of the allow-list that all users were last held against.
+        allow_list -> Text,
+    }
+}

@@ -67,6 +67,23 @@ impl History {
         Ok(own.map(|(_, version)| version).max().unwrap_or(0))
     }
 
+    /// The words in its SQL for `store` that stand where the name of a new table would.
+    pub fn tables_named(&self, store: Store) -> Vec<String> {
+        let sql = self
+            .of(store)
+            .flat_map(|migration| [migration.sqlite, migration.mysql, migration.postgres])
+            .flatten();
+        let words = sql
+            .flat_map(|sql| sql.split(|c: char| !c.is_alphanumeric() && c != '_'))
+            .filter(|word| !word.is_empty());
+        let words: Vec<String> = words.map(str::to_lowercase).collect();
+        words
+            .windows(2)
+            .filter(|pair| matches!(&*pair[0], "table" | "exists" | "to"))
+            .map(|pair| pair[1].clone())
+            .collect()
+    }
+
     /// Gives the number of migrations that it took.
     pub(crate) fn apply(&self, store: Store, conn: &mut Connection) -> Result<usize, MigrationError> {
         let (extension, known, found) =

@@ -1,6 +1,8 @@
 //! Copying a whole store from one database into another, of any kind. It goes by the tables that the
 //! migrations make, so a new one cannot be left behind.
 
+use std::time::{Duration, Instant};
+
 use diesel::connection::{Connection as _, SimpleConnection};
 use diesel::dsl::sql;
 use diesel::prelude::*;
@@ -13,7 +15,7 @@ use crate::{History, MigrationError, Store};
 
 /// A server that was started on the new database by mistake fills these. They hold nothing of a user's,
 /// so they are safe to overwrite.
-const FILLED_BY_A_START: [&str; 9] = [
+const FILLED_BY_A_START: [&str; 11] = [
     "leaders",
     "eyrie_known_leaderboards",
     "eyrie_shards",
@@ -23,6 +25,8 @@ const FILLED_BY_A_START: [&str; 9] = [
     "eyrie_marks",
     "eyrie_roster",
     "eyrie_downtimes",
+    "eyrie_providers",
+    "eyrie_write_nonces",
 ];
 
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +41,10 @@ pub enum ImportError {
         "it has tables of the extension `{0}` that this binary does not know; import with the binary that made them"
     )]
     UnknownExtension(String),
+    #[error(
+        "a server or another program is using the source, and what it writes would be lost; stop it first"
+    )]
+    InUse,
     #[error("the table `{0}` has rows already; import into a new database")]
     NotEmpty(String),
     #[error("the table `{table}` could not be copied, so none was: {cause}")]
@@ -77,6 +85,14 @@ impl Store {
                 return Err(other_schema());
             }
         }
+        // A server that has only just stopped still counts for a moment.
+        let deadline = Instant::now() + Duration::from_secs(4);
+        while source.has_active_users()? {
+            if Instant::now() > deadline {
+                return Err(ImportError::InUse);
+            }
+            std::thread::sleep(Duration::from_millis(200));
+        }
         self.migrate_with(extensions, target).await?;
         let extensions = extensions.to_vec();
         target.maintain(move |target| self.copy_tables(&extensions, &mut source, target)).await
@@ -111,6 +127,10 @@ impl Store {
         for table in &tables {
             rows += copy_table(source, target, table)
                 .map_err(|error| ImportError::Table { table: table.clone(), cause: error.to_string() })?;
+        }
+        source.rollback()?;
+        if source.has_active_users()? {
+            return Err(ImportError::InUse);
         }
         target.batch_execute("COMMIT")?;
         Ok(rows)

@@ -46,6 +46,14 @@ pub enum MigrationError {
          apply the migrations of the server that made them first"
     )]
     Foreign(DbError),
+    #[error(
+        "this is the database of Mozilla's old Python syncserver, which Eyrie cannot take over; start with a new database, and each Firefox uploads its data again"
+    )]
+    PythonSyncserver,
+    #[error(
+        "the {store} has schema version {found}, and this build {known}; a command that only reads does not migrate it, so run `eyrie migrate`, or the build that the servers run"
+    )]
+    Older { store: Store, found: usize, known: usize },
 }
 
 eyrie_shared::store_error!(MigrationError);
@@ -84,7 +92,9 @@ impl Store {
                 migration!("shard/0004"),
                 migration!("shard/0005"),
             ],
-            Self::Commons => &[migration!("commons/0001"), migration!("commons/0002")],
+            Self::Commons => {
+                &[migration!("commons/0001"), migration!("commons/0002"), migration!("commons/0003")]
+            }
         }
     }
 
@@ -123,7 +133,27 @@ impl Store {
         database.maintain(apply).await
     }
 
+    /// For a command that only reads: fails if opening `database` would change tables that hold something.
+    pub async fn check_current(self, database: &Database) -> Result<(), MigrationError> {
+        let look = move |conn: &mut Connection| {
+            let found =
+                if conn.columns_of("eyrie_migrations")?.is_empty() { 0 } else { self.stored_version(conn)? };
+            let is_empty = found == 0 && (self != Self::Directory || conn.columns_of("users")?.is_empty());
+            if found < self.version() && !is_empty {
+                return Err(MigrationError::Older { store: self, found, known: self.version() });
+            }
+            Ok(())
+        };
+        database.read(look).await
+    }
+
     fn apply(self, extensions: &[History], conn: &mut Connection) -> Result<usize, MigrationError> {
+        let columns = if self == Self::Directory { conn.columns_of("users")? } else { Vec::new() };
+        if columns.iter().any(|column| column.name == "node")
+            && columns.iter().all(|column| column.name != "nodeid")
+        {
+            return Err(MigrationError::PythonSyncserver);
+        }
         conn.begin_migration()?;
         // An account without the right to create tables can still open a finished schema.
         if conn.columns_of("eyrie_migrations")?.is_empty() {

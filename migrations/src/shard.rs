@@ -26,6 +26,8 @@ diesel::table! {
         last_removal -> BigInt,
         /// The account's random id, or 0.
         account -> BigInt,
+/// Whether the user has a row in `unfinished_writes`, and so is not served.
+is_busy -> Bool,
     }
 }
 
@@ -152,4 +154,26 @@ pub fn mark_restored(conn: &mut Connection, now: i64) -> QueryResult<()> {
         .values(restores::id.eq(last.map_or(now, |last| last + 1)))
         .execute(conn)
         .map(drop)
+}
+
+diesel::table! {
+    /// Changes that take several transactions, and have begun.
+    #[sql_name = "eyrie_unfinished_writes"]
+    unfinished_writes (uid) {
+        uid -> BigInt,
+        id -> BigInt,
+        kind -> Text,
+        /// JSON.
+        detail -> Text,
+    }
+}
+
+diesel::table! {
+    /// The requests that have written, until they would be refused as too old.
+    #[sql_name = "eyrie_write_nonces"]
+    write_nonces (expires, fingerprint) {
+        /// Unix seconds.
+        expires -> BigInt,
+        fingerprint -> BigInt,
+    }
 }

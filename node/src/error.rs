@@ -10,6 +10,7 @@ use eyrie_shared::db::{DbError, StoreError};
 use eyrie_shared::http::{ApiError, Location};
 
 const MOVING: &str = "this user is being moved to another node; try again";
+const BUSY: &str = "a large change to this user's data is being finished; try again";
 
 /// A refusal or a failure. As a reply, it has the shape of all of Eyrie's errors.
 ///
@@ -23,6 +24,8 @@ enum Kind {
     Reply(ApiError),
     /// The user's gate is fenced.
     Moving,
+    /// The user has an unfinished write.
+    Busy,
 }
 
 impl Error {
@@ -55,8 +58,13 @@ impl Error {
         Self(Kind::Moving)
     }
 
-    pub(crate) fn is_moving(&self) -> bool {
-        matches!(self.0, Kind::Moving)
+    pub(crate) fn busy() -> Self {
+        Self(Kind::Busy)
+    }
+
+    /// Whether the gate is closed for a moment.
+    pub(crate) fn is_passing(&self) -> bool {
+        matches!(self.0, Kind::Moving | Kind::Busy)
     }
 
     /// Names the field, header or parameter that is at fault.
@@ -78,6 +86,7 @@ impl fmt::Display for Error {
             Kind::Database(error) => error.fmt(f),
             Kind::Reply(error) => f.write_str(error.cause().unwrap_or(error.description())),
             Kind::Moving => f.write_str(MOVING),
+            Kind::Busy => f.write_str(BUSY),
         }
     }
 }
@@ -113,7 +122,7 @@ impl StoreError for Error {
     fn as_db(&self) -> Option<&DbError> {
         match &self.0 {
             Kind::Database(error) => Some(error),
-            Kind::Reply(_) | Kind::Moving => None,
+            Kind::Reply(_) | Kind::Moving | Kind::Busy => None,
         }
     }
 }
@@ -139,6 +148,7 @@ impl From<Error> for ApiError {
             Kind::Database(error) => error.into(),
             Kind::Reply(error) => error,
             Kind::Moving => Self::new(StatusCode::SERVICE_UNAVAILABLE, "moving", MOVING),
+            Kind::Busy => Self::unavailable(BUSY),
         }
     }
 }

@@ -46,7 +46,7 @@ pub use auth::{HawkLayer, HawkService, User};
 /// The version of axum whose types this crate takes and gives.
 pub use axum;
 pub use error::Error;
-pub use extension::{Background, Batch, Context, Event, Extension, Setup};
+pub use extension::{Background, Batch, Context, Event, Extension, Setup, StepwiseWrite};
 pub use eyrie_migrations::Migration;
 pub use eyrie_shared::Uid;
 pub use eyrie_shared::http::Location;

@@ -86,6 +86,12 @@ impl Node {
         self.server.status().await
     }
 
+    /// Each store under its name in the heartbeat, with what keeps it from being read or written.
+    #[doc(hidden)]
+    pub async fn health(&self) -> Vec<(&'static str, Result<(), String>)> {
+        self.server.health().await
+    }
+
     async fn start(parts: NodeParts) -> Result<Self, StartError> {
         check_secrets(&parts.settings)?;
         let (public_url, tasks) = (parts.settings.public_url.clone(), parts.tasks.clone());
@@ -170,6 +176,11 @@ impl NodeParts {
             ..
         } = self.settings.clone();
         ServerParts {
+            unserved: extensions
+                .iter()
+                .map(|(extension, _)| extension.name())
+                .filter(|name| !self.settings.serves(name))
+                .collect(),
             auth: AuthSettings {
                 service,
                 public_url,

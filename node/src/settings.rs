@@ -3,6 +3,8 @@ use eyrie_shared::settings::SettingsError;
 use eyrie_shared::{BaseUrl, Secret, Service, settings};
 use serde::Deserialize;
 
+const APPS: [&str; 6] = ["game", "preferences", "devices", "collections", "records", "leaderboards"];
+
 /// The `[node]` settings.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -23,6 +25,9 @@ pub struct NodeSettings {
     /// On the token server's port: leave the shard alone until a user's request arrives.
     #[serde(default)]
     pub open_on_demand: bool,
+    /// The built-in apps whose routes are served. Without it, all are.
+    #[serde(default, deserialize_with = "some_list")]
+    pub apps: Option<Vec<String>>,
     pub redis_url: Option<Secret>,
     /// While Redis is down, check nonces in this process alone instead of answering 503.
     #[serde(default)]
@@ -41,10 +46,17 @@ pub struct NodeSettings {
 }
 
 impl NodeSettings {
+    /// Whether the routes of the extension of this name are served.
+    pub(crate) fn serves(&self, extension: &str) -> bool {
+        let app = extension.trim_end_matches("-api");
+        !APPS.contains(&app) || self.apps.as_ref().is_none_or(|apps| apps.iter().any(|name| name == app))
+    }
+
     /// A key that is silently ignored would look like something that is done.
     pub fn check(&self) -> Result<(), SettingsError> {
         let keys = [
             ("sync_secret", self.sync_secret.is_some(), Service::Sync),
+            ("apps", self.apps.is_some(), Service::App),
             ("allow_unhashed_bodies", self.allow_unhashed_bodies, Service::App),
             ("ninecards_auth", self.ninecards_auth, Service::App),
             ("push_webhook_url", self.push_webhook_url.is_some(), Service::App),
@@ -56,6 +68,12 @@ impl NodeSettings {
                 "`node.{key}` applies only to a node with `service = \"{service}\"`"
             )));
         }
+        if let Some(name) = self.apps.iter().flatten().find(|name| !APPS.contains(&name.as_str())) {
+            return Err(SettingsError(format!(
+                "`node.apps`: there is no app {name:?}; they are {}",
+                APPS.join(", ")
+            )));
+        }
         self.sync_secret
             .iter()
             .try_for_each(|secret| settings::refuse_placeholder("node.sync_secret", secret))
@@ -64,4 +82,8 @@ impl NodeSettings {
 
 fn default_listen() -> String {
     "127.0.0.1:8010".to_owned()
+}
+
+fn some_list<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<String>>, D::Error> {
+    settings::list(deserializer).map(Some)
 }

@@ -35,3 +35,12 @@ CREATE TABLE IF NOT EXISTS eyrie_missing_data (uid BIGINT NOT NULL PRIMARY KEY) 
 DELETE FROM eyrie_move_leases WHERE (uid, number) NOT IN (SELECT uid, number FROM eyrie_moves);
 INSERT IGNORE INTO eyrie_move_leases (uid, number, holder, expires_at)
 SELECT uid, number, 0, 0 FROM eyrie_moves WHERE uid NOT IN (SELECT uid FROM eyrie_move_leases);
+
+CREATE TABLE IF NOT EXISTS eyrie_removed_nodes (url VARCHAR(64) NOT NULL PRIMARY KEY) ENGINE = InnoDB;
+
+CREATE TABLE IF NOT EXISTS eyrie_providers (
+    name VARCHAR(32) NOT NULL PRIMARY KEY,
+    origin BLOB NOT NULL,
+    sync_domain BLOB NOT NULL,
+    allow_list VARCHAR(64) NOT NULL
+) ENGINE = InnoDB;

@@ -23,3 +23,12 @@ CREATE TABLE eyrie_missing_data (uid INTEGER NOT NULL PRIMARY KEY);
 DELETE FROM eyrie_move_leases WHERE (uid, number) NOT IN (SELECT uid, number FROM eyrie_moves);
 INSERT INTO eyrie_move_leases (uid, number, holder, expires_at)
 SELECT uid, number, 0, 0 FROM eyrie_moves WHERE uid NOT IN (SELECT uid FROM eyrie_move_leases);
+
+CREATE TABLE eyrie_removed_nodes (url VARCHAR(64) NOT NULL PRIMARY KEY);
+
+CREATE TABLE eyrie_providers (
+    name VARCHAR(32) NOT NULL PRIMARY KEY,
+    origin TEXT NOT NULL,
+    sync_domain TEXT NOT NULL,
+    allow_list VARCHAR(64) NOT NULL
+);

@@ -6,7 +6,8 @@ SET @change = IF(
     ),
     'DO 0',
     'ALTER TABLE gates
-        ADD COLUMN account BIGINT NOT NULL DEFAULT 0'
+        ADD COLUMN account BIGINT NOT NULL DEFAULT 0,
+        ADD COLUMN is_busy BOOLEAN NOT NULL DEFAULT FALSE'
 );
 PREPARE change_table FROM @change;
 EXECUTE change_table;
@@ -31,3 +32,16 @@ INSERT IGNORE INTO eyrie_mark VALUES (1, 0, 0, 0, 0, FALSE);
 CREATE TABLE IF NOT EXISTS eyrie_downtimes (began BIGINT NOT NULL PRIMARY KEY, ended BIGINT NOT NULL) ENGINE = InnoDB;
 
 CREATE TABLE IF NOT EXISTS eyrie_roster (one INTEGER NOT NULL PRIMARY KEY, seal MEDIUMBLOB NOT NULL) ENGINE = InnoDB;
+
+CREATE TABLE IF NOT EXISTS eyrie_unfinished_writes (
+    uid BIGINT NOT NULL PRIMARY KEY,
+    id BIGINT NOT NULL,
+    kind VARCHAR(64) NOT NULL,
+    detail BLOB NOT NULL
+) ENGINE = InnoDB;
+
+CREATE TABLE IF NOT EXISTS eyrie_write_nonces (
+    expires BIGINT NOT NULL,
+    fingerprint BIGINT NOT NULL,
+    PRIMARY KEY (expires, fingerprint)
+) ENGINE = InnoDB;

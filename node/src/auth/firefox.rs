@@ -1,23 +1,24 @@
 //! Hawk as Firefox speaks it, for `sync-1.5`: no payload hash, any clock, and no signed reply.
 
-use axum::body::{Body, Bytes};
+use axum::body::{Body, Bytes, HttpBody};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, Uri, header};
 use eyrie_shared::hawk::{self, Header, HeaderError};
-use eyrie_shared::http::ApiError;
+use eyrie_shared::http::{ApiError, Loan};
 use eyrie_shared::token::Claims;
 use eyrie_shared::{BaseUrl, Secret, Service};
 
-use super::token_nonces::{Entry, TokenNonces};
+use super::token_nonces::TokenNonces;
 use super::tokens::Token;
 use super::verifier::{check_hash, invalid, nonce_refusal, spellings, wrong_mac};
-use super::{User, Verifier};
+use super::{Nonce, User, Verifier};
 use crate::error::refusal;
 
 /// A request that has passed every check.
 pub(super) struct Checked {
     pub user: User,
     pub body: Bytes,
+    pub loan: Option<Loan>,
 }
 
 impl Verifier {
@@ -55,27 +56,27 @@ impl Verifier {
         };
         is_live()?;
         let predates_confirmation = self.check_shard(claims).await?;
+        let loan = self.make_room(claims.uid, &parts.method, body.size_hint().upper()).await?;
         let body = self.limits.read_body(body).await?;
         header.hash.as_deref().map(|hash| check_hash(hash, &parts.headers, &body)).transpose()?;
         // A slow body may have outlasted the token, and with it the memory of its nonces.
-        let entry = is_live()?.then(|| Entry::new(&header.id, header.seconds, &header.nonce, claims.expires));
+        let entry = is_live()?.then(|| Nonce::new(&header.id, header.seconds, &header.nonce, claims.expires));
         if let Some(entry) = entry {
             let lifetime = claims.expires - self.clock.seconds();
             self.nonces
                 .claim_among_replicas(&header.id, header.seconds, &header.nonce, lifetime)
                 .await
                 .map_err(nonce_refusal)?;
-            nonces.claim(claims.uid, entry, is_write).map_err(nonce_refusal)?;
+            nonces.claim(claims.uid, entry).map_err(nonce_refusal)?;
         }
         self.rate.check(&claims.uid)?;
+        if is_write {
+            nonces.date_write().await?;
+        }
         Ok(Checked {
-            user: User::new(
-                claims,
-                predates_confirmation,
-                Some(&header),
-                entry.filter(|_| is_write).map(|entry| nonces.unsaved(entry)),
-            ),
+            user: User::new(claims, predates_confirmation, Some(&header), entry.filter(|_| is_write)),
             body,
+            loan,
         })
     }
 

@@ -8,7 +8,7 @@ use axum::http::{HeaderValue, Method, header};
 use axum::response::{IntoResponse, Response};
 use eyrie_shared::db::Database;
 use eyrie_shared::hawk;
-use eyrie_shared::http::{ApiError, Deferred, Parkable, SERVER_AUTHORIZATION};
+use eyrie_shared::http::{ApiError, Deferred, Loan, Parkable, SERVER_AUTHORIZATION};
 use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use tower::{Layer, Service};
@@ -16,7 +16,7 @@ use tower::{Layer, Service};
 use super::firefox::Checked;
 use super::ninecards::SESSION_HEADER;
 use super::verifier::content_type;
-use super::{User, Verifier};
+use super::{Nonce, User, Verifier};
 use crate::error::refusal;
 
 /// Admits a request only if its token is for this node, its Hawk signature is right and fresh, and
@@ -76,25 +76,17 @@ impl Guard {
         if let Some(nonces) =
             self.verifier.token_nonces.as_ref().filter(|_| self.callers != Callers::Directory)
         {
-            let Checked { user, body } = self.verifier.check_as_firefox(nonces, &parts, &uri, body).await?;
-            let outcome = self.call_as(user.clone(), with_body(parts, body), inner).await;
-            // It is left over if the request wrote nothing. Should saving it fail, the reply still tells what happened.
-            if let Some(unsaved) = user.unsaved_nonce() {
-                let nonces = Arc::clone(nonces);
-                let save = tokio::spawn(async move { nonces.save(user.id(), vec![unsaved]).await });
-                // A shard that has just failed would only keep the client waiting again.
-                let has_failed = outcome.as_ref().is_ok_and(|response| response.status().is_server_error());
-                if !has_failed {
-                    let _ = save.await;
-                }
-            }
-            return Ok(outcome);
+            let Checked { user, body, loan } =
+                self.verifier.check_as_firefox(nonces, &parts, &uri, body).await?;
+            return self.serve_user(user, loan, with_body(parts, body), inner).await;
         }
         let Some(authorization) = parts.headers.get(header::AUTHORIZATION).cloned() else {
             if self.callers == Callers::UsersWithNineCards && parts.headers.contains_key(SESSION_HEADER) {
                 let user = self.verifier.check_ninecards(&parts.headers, &uri).await?;
+                let loan =
+                    self.verifier.make_room(user.id(), &parts.method, body.size_hint().upper()).await?;
                 let request = with_body(parts, self.verifier.limits.read_body(body).await?);
-                return Ok(self.call_as(user, request, inner).await);
+                return self.serve_user(user, loan, request, inner).await;
             }
             return Err(
                 refusal("invalid-credentials", "the Authorization header is missing").challenge("Hawk")
@@ -104,17 +96,21 @@ impl Guard {
 
         let verifier = &self.verifier;
         let (signed, user) = verifier.check_signature(&authorization, &method, &uri, self.callers).await?;
+        let loan = match &user {
+            Some(user) => verifier.make_room(user.id(), &method, body.size_hint().upper()).await?,
+            None => None,
+        };
         let body = verifier.check_body(&signed, &parts.headers, body, self.callers).await?;
         verifier.check_nonce(&signed).await?;
 
-        let request = with_body(parts, body);
+        let (request, uid) = (with_body(parts, body), user.as_ref().map(User::id).unwrap_or_default());
         let outcome = match user {
             Some(user) => {
                 verifier.rate.check(&user.id())?;
                 if self.callers == Callers::AdmittedUsers {
-                    user.check_gate(&self.shard, &self.verifier.limits).await?;
+                    user.admit(&self.shard, &self.verifier.limits).await?;
                 }
-                self.call_as(user, request, inner).await
+                self.serve_user(user, loan, request, inner).await?
             }
             None => inner.call(request).await,
         };
@@ -123,13 +119,40 @@ impl Guard {
             Err(error) => return Ok(Err(error)),
         };
         if let Some(reply) = Deferred::take(&mut response) {
-            let sign = signed.reply_signer();
+            let (sign, verifier) = (signed.reply_signer(), Arc::clone(verifier));
             return Ok(Ok(Deferred::placeholder(async move {
                 let reply = reply.await;
+                let reply = Box::pin(verifier.budget.count_reply(uid, None, reply)).await.into_response();
                 Box::pin(sign_reply(sign, &method, reply)).await.into_response()
             })));
         }
         sign_reply(|hash| signed.server_authorization(hash), &method, response).await.map(Ok)
+    }
+
+    async fn serve_user<S: Service<Request, Response = Response>>(
+        &self,
+        user: User,
+        loan: Option<Loan>,
+        request: Request,
+        inner: S,
+    ) -> Result<Result<Response, S::Error>, ApiError> {
+        let response = match self.call_as(user.clone(), request, inner).await {
+            Ok(response) => response,
+            Err(error) => return Ok(Err(error)),
+        };
+        // A request that wrote nothing could do so if it were repeated later. Should saving its nonce fail, the
+        // reply still tells what happened.
+        if let Some(nonce) = user.unsaved_nonce() {
+            let (shard, uid) = (self.shard.clone(), user.uid());
+            let save = tokio::spawn(async move {
+                shard.write_repeatable(uid, move |conn| Nonce::save_all(conn, &[nonce])).await
+            });
+            // A shard that has just failed would only keep the client waiting again.
+            if !response.status().is_server_error() {
+                let _ = save.await;
+            }
+        }
+        self.verifier.budget.count_reply(user.id(), loan, response).await.map(Ok)
     }
 
     /// Runs the handler. A success is sent only if the gate has admitted the user.

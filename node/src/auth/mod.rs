@@ -1,5 +1,6 @@
 //! Authentication: a tower layer that checks a request's token and signature, and signs the reply.
 
+mod budget;
 mod firefox;
 mod freshness;
 mod layer;
@@ -11,15 +12,16 @@ mod token_nonces;
 mod tokens;
 mod user;
 mod verifier;
+mod write_nonces;
 
 use eyrie_shared::{BaseUrl, Secret, Service};
 
 pub(crate) use layer::{Callers, StreamHash};
 pub use layer::{HawkLayer, HawkService};
 pub use redis_nonces::check_redis;
-pub(crate) use token_nonces::UnsavedNonce;
 pub use user::User;
 pub(crate) use verifier::Verifier;
+pub(crate) use write_nonces::Nonce;
 
 /// An `app-1.0` `api_endpoint` is the node's URL, this, and the uid.
 pub(crate) const USERS_PATH: &str = Service::App.users_path();

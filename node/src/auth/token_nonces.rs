@@ -1,10 +1,10 @@
 //! Remembers each request for as long as its token lives.
 //!
 //! Firefox signs with any clock, so no timestamp ever becomes too old, and a restart cannot be covered
-//! by refusing earlier ones. So the nonces are stored in the shard too: a write's in the same transaction as
-//! the write, and a read's within a second.
+//! by refusing earlier ones. So the nonces are stored in the shard too, within a second.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -12,8 +12,8 @@ use diesel::prelude::*;
 use eyrie_migrations::shard::nonces;
 use eyrie_shared::db::{Connection, Database, DbError, Sql};
 use eyrie_shared::{Clock, Tasks, Uid, lock, random_id};
-use sha2::{Digest, Sha256};
 
+use super::Nonce;
 use super::nonces::{MAX_NONCES, NonceError};
 use crate::stores::downtimes::LEAST_NONCE_LIFETIME_SECONDS;
 
@@ -23,25 +23,12 @@ const SAVE_PAUSE: Duration = Duration::from_secs(1);
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 const PAGE: i64 = 1000;
 
-/// One request.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Entry {
-    /// When its token expires, in Unix seconds.
-    expires: i64,
-    fingerprint: i64,
-}
-
-/// The nonce of a request that may write. The transaction of that write stores it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct UnsavedNonce {
-    entry: Entry,
-    forget_at: i64,
-}
-
 pub(super) struct TokenNonces {
     shard: Database,
     clock: Clock,
     seen: Mutex<Seen>,
+    /// The second in which a write last had the nonces stored.
+    dated: AtomicI64,
 }
 
 #[derive(Default)]
@@ -49,7 +36,7 @@ struct Seen {
     by_expiry: BTreeMap<i64, Group>,
     count: usize,
     by_user: HashMap<Uid, usize>,
-    unsaved: Vec<Entry>,
+    unsaved: Vec<Nonce>,
 }
 
 /// The requests whose tokens expire in one second.
@@ -59,32 +46,13 @@ struct Group {
     by_user: HashMap<Uid, usize>,
 }
 
-impl Entry {
-    pub fn new(token: &str, ts: i64, nonce: &str, expires: i64) -> Self {
-        let digest =
-            Sha256::new().chain_update(token).chain_update(ts.to_be_bytes()).chain_update(nonce).finalize();
-        Self { expires, fingerprint: i64::from_be_bytes(std::array::from_fn(|index| digest[index])) }
-    }
-}
-
-impl UnsavedNonce {
-    /// They share one row.
-    pub fn save_all(conn: &mut Connection, all: &[Self]) -> QueryResult<()> {
-        let Some(forget_at) = all.iter().map(|nonce| nonce.forget_at).max() else { return Ok(()) };
-        let numbers = all.iter().flat_map(|Self { entry, .. }| [entry.expires, entry.fingerprint]);
-        let bytes: Vec<u8> = numbers.flat_map(i64::to_be_bytes).collect();
-        let insert = Sql::new("INSERT INTO eyrie_nonces (forget_at, id, entries) VALUES (?, ?, ?)");
-        insert.bind(forget_at).bind(random_id()).bind(Some(&bytes[..])).execute(conn).map(drop)
-    }
-}
-
 impl TokenNonces {
     /// Loads what earlier processes have stored.
     pub async fn start(shard: &Database, clock: &Clock, tasks: &Tasks) -> Result<Arc<Self>, DbError> {
         let now = clock.seconds();
         let seen = Mutex::new(shard.long_snapshot(move |conn| load(conn, now)).await?);
-        let nonces = Arc::new(Self { shard: shard.clone(), clock: clock.clone(), seen });
-        tasks.repeat("saving nonces", SAVE_PAUSE, &nonces, |nonces| async move { nonces.save_reads().await });
+        let nonces = Arc::new(Self { shard: shard.clone(), clock: clock.clone(), seen, dated: 0.into() });
+        tasks.repeat("saving nonces", SAVE_PAUSE, &nonces, |nonces| async move { nonces.save().await });
         tasks.repeat(
             "sweeping stored nonces",
             SWEEP_PAUSE,
@@ -94,13 +62,12 @@ impl TokenNonces {
         let (last, stop) = (Arc::clone(&nonces), tasks.clone());
         tasks.spawn(async move {
             stop.stopping().await;
-            let _ = last.save_reads().await;
+            let _ = last.save().await;
         });
         Ok(nonces)
     }
 
-    /// The caller must see that the entry of a write is stored.
-    pub fn claim(&self, uid: Uid, entry: Entry, is_write: bool) -> Result<(), NonceError> {
+    pub fn claim(&self, uid: Uid, entry: Nonce) -> Result<(), NonceError> {
         let seen = &mut *lock(&self.seen);
         let own = seen.by_user.get(&uid).copied().unwrap_or(0);
         if seen.count >= MAX_NONCES || own >= MAX_NONCES_OF_A_USER {
@@ -113,29 +80,29 @@ impl TokenNonces {
         *group.by_user.entry(uid).or_default() += 1;
         seen.by_user.insert(uid, own + 1);
         seen.count += 1;
-        seen.unsaved.extend((!is_write).then_some(entry));
+        seen.unsaved.push(entry);
         Ok(())
     }
 
-    /// For the entry of a write.
-    pub fn unsaved(&self, entry: Entry) -> UnsavedNonce {
-        UnsavedNonce {
-            entry,
-            forget_at: entry.expires.max(self.clock.seconds() + LEAST_NONCE_LIFETIME_SECONDS),
-        }
+    /// Stores the nonces now, once in each second. After a crash, a write's time would otherwise seem to be
+    /// one at which the shard served nobody.
+    pub async fn date_write(&self) -> Result<(), DbError> {
+        let now = self.clock.seconds();
+        if self.dated.swap(now, Relaxed) == now { Ok(()) } else { self.save().await }
     }
 
-    /// Stores nonces in a write of their own.
-    pub async fn save(&self, uid: Uid, unsaved: Vec<UnsavedNonce>) -> Result<(), DbError> {
-        if unsaved.is_empty() {
-            return Ok(());
-        }
-        self.shard.write_repeatable(uid.get(), move |conn| Ok(UnsavedNonce::save_all(conn, &unsaved)?)).await
-    }
-
-    async fn save_reads(&self) -> Result<(), DbError> {
+    /// They share one row.
+    async fn save(&self) -> Result<(), DbError> {
         let entries = std::mem::take(&mut lock(&self.seen).unsaved);
-        self.save(Uid::default(), entries.into_iter().map(|entry| self.unsaved(entry)).collect()).await
+        let Some(expires) = entries.iter().map(|entry| entry.expires).max() else { return Ok(()) };
+        let forget_at = expires.max(self.clock.seconds() + LEAST_NONCE_LIFETIME_SECONDS);
+        let numbers = entries.iter().flat_map(|entry| [entry.expires, entry.fingerprint]);
+        let bytes: Vec<u8> = numbers.flat_map(i64::to_be_bytes).collect();
+        let insert = move |conn: &mut Connection| {
+            let insert = Sql::new("INSERT INTO eyrie_nonces (forget_at, id, entries) VALUES (?, ?, ?)");
+            Ok(insert.bind(forget_at).bind(random_id()).bind(Some(&bytes[..])).execute(conn).map(drop)?)
+        };
+        self.shard.write_repeatable(0, insert).await
     }
 
     async fn sweep(&self) -> Result<(), DbError> {

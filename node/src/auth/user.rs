@@ -4,14 +4,14 @@ use std::sync::{Arc, Mutex};
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
-use eyrie_shared::db::Database;
+use eyrie_shared::db::{Connection, Database};
 use eyrie_shared::hawk::Header;
 use eyrie_shared::http::{Deferred, Limits};
 use eyrie_shared::token::Claims;
 use eyrie_shared::{ShortDigest, Uid, lock};
 use futures_util::FutureExt;
 
-use super::UnsavedNonce;
+use super::Nonce;
 use crate::error::Error;
 use crate::gate::{self, GateClaims};
 
@@ -24,8 +24,8 @@ struct Caller {
     claims: GateClaims,
     /// Whether the gate has admitted this request yet.
     admitted: AtomicBool,
-    /// Only on a Sync node, and until a write has stored it.
-    unsaved_nonce: Mutex<Option<UnsavedNonce>>,
+    /// That of a request which may write, until a write has stored it.
+    unsaved_nonce: Mutex<Option<Nonce>>,
     device: Option<String>,
     ext: Option<String>,
     app: Option<String>,
@@ -75,7 +75,7 @@ impl User {
         &Claims { uid, account, epoch, arrival, issued_at, ref device, .. }: &Claims,
         predates_confirmation: bool,
         hawk: Option<&Header>,
-        unsaved_nonce: Option<UnsavedNonce>,
+        unsaved_nonce: Option<Nonce>,
     ) -> Self {
         let digest = device.as_ref().map(|name| ShortDigest::of(name.as_bytes()));
         let [ext, app, dlg] = hawk
@@ -98,7 +98,7 @@ impl User {
         self.0.claims
     }
 
-    pub(crate) fn unsaved_nonce(&self) -> Option<UnsavedNonce> {
+    pub(crate) fn unsaved_nonce(&self) -> Option<Nonce> {
         *lock(&self.0.unsaved_nonce)
     }
 
@@ -110,6 +110,34 @@ impl User {
     pub(crate) async fn check_gate(&self, shard: &Database, limits: &Limits) -> Result<(), Error> {
         let claims = self.claims();
         Box::pin(self.pass_gate(shard, limits, || shard.read(move |conn| gate::check(conn, claims)))).await
+    }
+
+    /// Checks the gate before the user acts outside the shard, and uses up the nonce of a request that may write.
+    pub(crate) async fn admit(&self, shard: &Database, limits: &Limits) -> Result<(), Error> {
+        match self.unsaved_nonce() {
+            Some(_) => Box::pin(self.write(shard, limits, |_| Ok(()))).await,
+            None => self.check_gate(shard, limits).await,
+        }
+    }
+
+    /// Runs `change` in one transaction with the gate and the request's nonce.
+    pub(crate) async fn write(
+        &self,
+        shard: &Database,
+        limits: &Limits,
+        change: impl Fn(&mut Connection) -> Result<(), Error> + Clone + Send + 'static,
+    ) -> Result<(), Error> {
+        let (enter, uid) = (self.entrance(), self.uid());
+        let write = move |conn: &mut Connection| enter(conn).and_then(|()| change(conn));
+        self.pass_gate(shard, limits, || shard.write(uid, write.clone()))
+            .await
+            .inspect(|()| self.note_saved_nonce())
+    }
+
+    /// What each of the user's writes begins with. Call [`User::note_saved_nonce`] after its commit.
+    pub(crate) fn entrance(&self) -> impl Fn(&mut Connection) -> Result<(), Error> + Copy + use<> {
+        let (claims, nonce) = (self.claims(), self.unsaved_nonce());
+        move |conn| gate::enter(conn, claims).and_then(|()| Nonce::save_all(conn, nonce.as_slice()))
     }
 
     /// Runs work that goes through the gate. At a fence it waits for a moment, and runs it again.

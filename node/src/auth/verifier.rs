@@ -9,19 +9,20 @@ use axum::body::{Body, Bytes};
 use axum::http::{HeaderMap, HeaderValue, Method, Uri, header};
 use eyrie_shared::db::DbError;
 use eyrie_shared::hawk::{self, Artifacts, Header, HeaderError};
-use eyrie_shared::http::{ApiError, Limits, RateLimit, read_body};
+use eyrie_shared::http::{ApiError, Limits, Loan, RateLimit, read_body};
 use eyrie_shared::settings::SettingsError;
 use eyrie_shared::token::Claims;
 use eyrie_shared::{BaseUrl, Clock, Secret, Service, Tasks, Uid, gate, keys};
 
+use super::budget::Budget;
 use super::freshness::Freshness;
 use super::nonces::{NonceError, Nonces};
 use super::shard_binding::ShardBinding;
 use super::token_nonces::TokenNonces;
 use super::tokens::{Token, Tokens};
-use super::{AuthSettings, Callers, USERS_PATH, User};
+use super::{AuthSettings, Callers, Nonce, USERS_PATH, User, write_nonces};
 use crate::error::refusal;
-use crate::stores::Stores;
+use crate::stores::{DiskSpace, Stores};
 
 /// Requests expire old nonces too. The sweep frees the memory of a node that gets none.
 const NONCE_SWEEP_PAUSE: Duration = Duration::from_secs(10);
@@ -40,6 +41,8 @@ pub(crate) struct Verifier {
     /// Each user's request rate. A request counts only once it is authenticated, so that nobody can use
     /// up another user's allowance.
     pub(super) rate: RateLimit<Uid>,
+    pub(super) budget: Budget,
+    pub(super) disk: Arc<DiskSpace>,
     pub limits: Limits,
     pub(super) clock: Clock,
 }
@@ -117,14 +120,30 @@ impl Verifier {
             shard: ShardBinding::new(&stores.shard_id),
             freshness: Freshness::start(&stores.shard, &clock, tasks).await?,
             rate: RateLimit::new(limits.user_rate),
+            budget: Budget::new(limits),
+            disk: Arc::clone(&stores.disk),
             limits,
             clock,
         });
+        write_nonces::start_sweeping(&stores.shard, &verifier.clock, tasks);
         tasks.repeat("sweeping nonces", NONCE_SWEEP_PAUSE, &verifier, |verifier| async move {
             verifier.nonces.expire(verifier.clock.seconds());
             Ok::<(), Infallible>(())
         });
         Ok(verifier)
+    }
+
+    /// Waits until the node has room for a user's request.
+    pub(super) async fn make_room(
+        &self,
+        uid: Uid,
+        method: &Method,
+        size: Option<u64>,
+    ) -> Result<Option<Loan>, ApiError> {
+        if !method.is_safe() && method != Method::DELETE && self.disk.is_full() {
+            return Err(ApiError::unavailable("this node's disk is full; try again later"));
+        }
+        self.budget.admit(uid, method, size).await
     }
 
     /// Checks all that the header alone decides, so that a stranger's body is never read.
@@ -147,7 +166,10 @@ impl Verifier {
             let signed = self.check_mac(header, [token.hawk_key.clone()], method, uri)?;
             self.check_claims(&token.claims, &signed.resource)?;
             let predates_confirmation = self.check_shard(&token.claims).await?;
-            let user = User::new(&token.claims, predates_confirmation, Some(&signed.header), None);
+            let Header { id, seconds, nonce, .. } = &signed.header;
+            let nonce = (!method.is_safe())
+                .then(|| Nonce::new(id, *seconds, nonce, seconds.saturating_add(hawk::MAX_SKEW_SECONDS)));
+            let user = User::new(&token.claims, predates_confirmation, Some(&signed.header), nonce);
             (signed, Some(user))
         };
         let now = self.clock.seconds();

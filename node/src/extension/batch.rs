@@ -6,7 +6,7 @@ use std::time::Instant;
 use eyrie_shared::Uid;
 use eyrie_shared::db::{Batcher, Connection, Database, DbError, StoreError};
 
-use crate::auth::{UnsavedNonce, User};
+use crate::auth::{Nonce, User};
 use crate::error::Error;
 use crate::gate::{self, GateClaims};
 
@@ -34,7 +34,7 @@ pub(super) type Apply<In, Out> = fn(&mut Connection, &[(Uid, &In)]) -> Result<Ve
 
 struct Request<In> {
     claims: GateClaims,
-    nonce: Option<UnsavedNonce>,
+    nonce: Option<Nonce>,
     input: In,
     /// After this the caller has been told 503, and may have saved something newer.
     deadline: Instant,
@@ -116,7 +116,7 @@ fn run<In, Out>(
         taken.into_iter().zip(applied).for_each(|(index, output)| outputs[index] = output);
     }
     let done = requests.iter().zip(&outputs).filter(|(_, output)| output.is_some());
-    UnsavedNonce::save_all(conn, &done.filter_map(|(request, _)| request.nonce).collect::<Vec<_>>())?;
+    Nonce::save_all(conn, &done.filter_map(|(request, _)| request.nonce).collect::<Vec<_>>())?;
     Ok(outputs)
 }
 
@@ -142,7 +142,8 @@ mod tests {
             .await
             .unwrap();
         let mut conn = Connection::open(&url).unwrap();
-        conn.batch_execute(&format!("INSERT INTO gates VALUES (1, 0, 0, 0, 0, 0, 0, 0, 0); {sql}")).unwrap();
+        conn.batch_execute(&format!("INSERT INTO gates VALUES (1, 0, 0, 0, 0, 0, 0, 0, 0, FALSE); {sql}"))
+            .unwrap();
         let request = |&(uid, seconds): &(i64, u64)| Request {
             claims: GateClaims { uid: Uid::new(uid), issued_at: 1, ..GateClaims::default() },
             nonce: None,
@@ -163,7 +164,7 @@ mod tests {
     async fn a_gate_that_appears_after_the_others_were_locked_undoes_the_batch() {
         // The second update of gate 1 is the one that locks all; gate 2 appears just after it.
         let intruder = "CREATE TRIGGER intruder AFTER UPDATE ON gates WHEN new.writes = 2 \
-            BEGIN INSERT INTO gates VALUES (2, 0, 0, 0, 0, 0, 0, 0, 0); END";
+            BEGIN INSERT INTO gates VALUES (2, 0, 0, 0, 0, 0, 0, 0, 0, FALSE); END";
         let error = run_after(intruder, &[(1, 3600), (2, 3600)]).await.unwrap_err();
         assert!(matches!(error.as_db(), Some(DbError::Conflict(_))), "{error}");
     }

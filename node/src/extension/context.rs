@@ -9,7 +9,7 @@ use eyrie_shared::http::{self, Limits};
 use eyrie_shared::{Clock, Tasks, Uid, lock};
 use serde::Deserialize;
 
-use crate::auth::{UnsavedNonce, User};
+use crate::auth::User;
 use crate::error::Error;
 use crate::gate::{self, Select, removals};
 use crate::stores::Stores;
@@ -66,18 +66,14 @@ impl Context {
         change: impl Fn(&mut Connection) -> Result<T, Error> + Send + 'static,
         run: impl Fn(&'a Database, Work<T>) -> Run,
     ) -> Result<T, Error> {
-        let (claims, nonce) = (user.claims(), user.unsaved_nonce());
-        let write = move |conn: &mut Connection| {
-            gate::enter(conn, claims)?;
-            UnsavedNonce::save_all(conn, nonce.as_slice())?;
-            change(conn)
-        };
+        let enter = user.entrance();
+        let write = move |conn: &mut Connection| enter(conn).and_then(|()| change(conn));
         self.pass_gate(user, write, run).await.inspect(|_| user.note_saved_nonce())
     }
 
-    /// Checks the user's gate, and nothing else. Call it before you act for them outside the shard.
+    /// Checks the user's gate, and that the request is no replay. Call it before you act for them outside the shard.
     pub async fn admit(&self, user: &User) -> Result<(), Error> {
-        user.check_gate(&self.stores().shard, &self.0.limits).await
+        user.admit(&self.stores().shard, &self.0.limits).await
     }
 
     /// Tells for each of `users` whether their gate admits them now. It waits for no move. Use it to
@@ -248,6 +244,7 @@ impl Background {
     ) -> Result<Option<T>, Error> {
         let write = move |conn: &mut Connection| match gate::lock(conn, uid)? {
             Some(gate) if matches!(gate.state, State::Fenced | State::Missing) => Ok(None),
+            _ if !gate::unfinished::among(conn, &[uid])?.is_empty() => Ok(None),
             _ if copies::find(conn, uid)?.is_some_and(|copy| copy.role != Role::Ended) => Ok(None),
             _ => change(conn).map(Some),
         };

@@ -3,6 +3,7 @@
 mod batch;
 mod context;
 mod setup;
+mod stepwise;
 
 use eyrie_migrations::{History, Migration};
 
@@ -10,6 +11,7 @@ pub use batch::Batch;
 pub use context::{Background, Context};
 pub use setup::{Event, Setup};
 pub(crate) use setup::{Job, Registrations};
+pub use stepwise::StepwiseWrite;
 
 use crate::user_data::UserTable;
 
@@ -28,6 +30,12 @@ pub trait Extension: Send + Sync + 'static {
 
     /// The tables of the shard that hold users' rows. Put a table after any that it refers to.
     fn tables(&self) -> Vec<UserTable> {
+        Vec::new()
+    }
+
+    /// The tables of the shard that have a `uid` column, and whose rows must stay when that user moves or is
+    /// erased. The node refuses to start with such a table that is in neither list.
+    fn unowned_tables(&self) -> Vec<&'static str> {
         Vec::new()
     }
 

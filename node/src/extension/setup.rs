@@ -22,7 +22,7 @@ use crate::user_data::export::Exporter;
 
 /// Given to [`Extension::start`](crate::Extension::start).
 pub struct Setup {
-    extension: &'static str,
+    pub(super) extension: &'static str,
     context: Context,
     added: Registrations,
 }

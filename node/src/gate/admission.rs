@@ -48,6 +48,7 @@ pub(super) fn admit(conn: &mut Connection, found: Option<Gate>, claims: GateClai
         (true, Reason::Revoked, _) => revoked(),
         (false, _, State::Fenced) => Error::moving(),
         (false, _, State::Missing) => data_missing(),
+        (false, _, State::Open) if gate.is_busy => Error::busy(),
         (false, _, State::Open) if gate.move_number < claims.arrival => {
             if claims.predates_confirmation {
                 lost()

@@ -21,7 +21,7 @@ pub(crate) async fn holding<T, Attempt: Future<Output = Result<T, Error>>>(
     let mut deadline = None;
     loop {
         match attempt().await {
-            Err(error) if error.is_moving() => {
+            Err(error) if error.is_passing() && !hold.is_zero() => {
                 Box::pin(wait(shard, claims, *deadline.get_or_insert_with(|| Instant::now() + hold))).await?
             }
             outcome => return outcome,
@@ -33,12 +33,13 @@ pub(crate) async fn holding<T, Attempt: Future<Output = Result<T, Error>>>(
 async fn wait(shard: &Database, claims: GateClaims, deadline: Instant) -> Result<(), Error> {
     tracing::debug!(uid = %claims.uid, "holding a request until its user's move ends");
     let mut pause = FIRST_PAUSE;
-    while Instant::now() < deadline {
+    loop {
         tokio::time::sleep(pause).await;
         match shard.read(move |conn| check(conn, claims)).await {
-            Err(error) if error.is_moving() => pause = LONGEST_PAUSE.min(pause * 2),
+            Err(error) if error.is_passing() && Instant::now() < deadline => {
+                pause = LONGEST_PAUSE.min(pause * 2)
+            }
             outcome => return outcome,
         }
     }
-    Err(Error::moving())
 }

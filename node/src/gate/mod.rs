@@ -7,6 +7,7 @@ pub(crate) mod seals;
 mod select;
 pub(crate) mod steps;
 mod store;
+pub(crate) mod unfinished;
 
 pub(crate) use admission::{GateClaims, check, check_all, enter, enter_all};
 pub(crate) use hold::holding;

@@ -14,7 +14,8 @@ use super::admission::admit;
 use super::store::{Gate, GateColumns};
 use crate::error::Error;
 
-const SELECT_GATE: &str = "SELECT g.state, g.epoch, g.reason, g.last_removal, g.account, g.move_number, ";
+const SELECT_GATE: &str =
+    "SELECT g.state, g.epoch, g.reason, g.last_removal, g.account, g.move_number, g.is_busy, ";
 
 /// A Diesel `SELECT` or a [`Lookup`] whose rows load as `Row` on every database. It is implemented for you.
 pub trait Select<Row>: Send + 'static {

@@ -24,12 +24,27 @@ pub struct Gate {
     pub(super) last_removal: i64,
     pub(super) account: i64,
     pub(super) move_number: i64,
+    pub(super) is_busy: bool,
 }
 
-pub(super) type GateColumns =
-    (gates::state, gates::epoch, gates::reason, gates::last_removal, gates::account, gates::move_number);
-const GATE: GateColumns =
-    (gates::state, gates::epoch, gates::reason, gates::last_removal, gates::account, gates::move_number);
+pub(super) type GateColumns = (
+    gates::state,
+    gates::epoch,
+    gates::reason,
+    gates::last_removal,
+    gates::account,
+    gates::move_number,
+    gates::is_busy,
+);
+const GATE: GateColumns = (
+    gates::state,
+    gates::epoch,
+    gates::reason,
+    gates::last_removal,
+    gates::account,
+    gates::move_number,
+    gates::is_busy,
+);
 
 /// Where a user stands on one shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,7 +99,8 @@ pub(super) fn lock_if_equal(
         .filter(gates::state.eq(i32::from(expected.state)))
         .filter(gates::epoch.eq(expected.epoch))
         .filter(gates::move_number.ge(expected.move_number))
-        .filter(gates::last_removal.eq(expected.last_removal));
+        .filter(gates::last_removal.eq(expected.last_removal))
+        .filter(gates::is_busy.eq(false));
     let lock = diesel::update(equal).set(gates::writes.eq(gates::writes + 1));
     Ok(on_backend!(conn, Cached::for_list(uids.len(), lock).execute(conn))? == uids.len())
 }

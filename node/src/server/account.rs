@@ -7,7 +7,7 @@ use axum::Extension;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use eyrie_shared::db::{Connection, StoreError};
+use eyrie_shared::db::Connection;
 use eyrie_shared::{Uid, hawk};
 use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
@@ -16,9 +16,9 @@ use utoipa_axum::routes;
 use super::Server;
 use crate::auth::{StreamHash, User};
 use crate::error::Error;
-use crate::extension::Event;
+
 use crate::gate;
-use crate::user_data::erase;
+
 use crate::user_data::export::{self, Members};
 
 const JSON: &str = "application/json";
@@ -78,19 +78,7 @@ async fn export(State(server): State<Arc<Server>>, user: User) -> Result<Respons
 /// The account and its tokens stay.
 #[utoipa::path(delete, path = "/app/1.0/users/{uid}", responses((status = 204, description = "Erased, in the commons too.")))]
 async fn erase(State(server): State<Arc<Server>>, user: User) -> Result<StatusCode, Error> {
-    let (claims, shard, limits) = (user.claims(), &server.stores.shard, &server.verifier.limits);
-    user.check_gate(shard, limits).await?;
-    server.try_erasing_from_commons(claims.uid).await?;
-    let from_shard = || {
-        let own = Arc::clone(&server);
-        shard.write(claims.uid.get(), move |conn| {
-            gate::enter(conn, claims)?;
-            erase::some_content(conn, &own.catalog, claims.uid, own.clock.millis())
-        })
-    };
-    while !user.pass_gate(shard, limits, from_shard).await? {}
-    server.finish_erasure(claims.uid).await?;
-    Ok(StatusCode::NO_CONTENT)
+    server.erase_content(&user).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 impl Server {
@@ -106,29 +94,5 @@ impl Server {
     async fn export_from_commons(&self, uid: Uid) -> Result<Vec<Members>, Error> {
         let exporters = self.hooks.commons_exporters.clone();
         self.stores.commons().await?.snapshot(move |conn| export::members(conn, &exporters, uid)).await
-    }
-
-    /// Follows an erasure on the shard.
-    pub(super) async fn finish_erasure(&self, uid: Uid) -> Result<(), Error> {
-        if self.stores.has_commons() {
-            self.stores.commons().await?.write(uid.get(), self.commons_eraser(uid)).await?;
-        }
-        self.announce(Event::Erased(uid)).await
-    }
-
-    /// Erases and rolls back, so that while the commons takes no writes nothing is erased, rather than half.
-    async fn try_erasing_from_commons(&self, uid: Uid) -> Result<(), Error> {
-        let erase = self.commons_eraser(uid);
-        let trial =
-            move |conn: &mut Connection| erase(conn).and(Err::<(), _>(Error::internal("rolled back")));
-        match self.stores.commons().await?.write(uid.get(), trial).await {
-            Err(error) if error.as_db().is_some() => Err(error),
-            _ => Ok(()),
-        }
-    }
-
-    fn commons_eraser(&self, uid: Uid) -> impl Fn(&mut Connection) -> Result<(), Error> + use<> {
-        let erasers = self.hooks.commons_erasers.clone();
-        move |conn| erasers.iter().try_for_each(|erase| erase(conn, uid))
     }
 }

@@ -11,6 +11,7 @@ use eyrie_shared::{Tasks, Uid};
 
 use super::Server;
 use crate::error::Error;
+use crate::gate::unfinished;
 use crate::user_data::{Attempt, Catalog, SMALL, copies, erase};
 
 const PAUSE: Duration = Duration::from_secs(1);
@@ -72,6 +73,15 @@ impl Server {
     }
 
     async fn drop_by(self: &Arc<Self>, uid: Uid, deadline: Instant) -> Result<(), Error> {
+        let is_busy =
+            move |conn: &mut Connection| Ok::<_, Error>(!unfinished::among(conn, &[uid])?.is_empty());
+        while self.stores.shard.read(is_busy).await? {
+            if Instant::now() > deadline {
+                let why = format!("a large write of uid {uid} is still being finished");
+                return Err(Error::new(StatusCode::SERVICE_UNAVAILABLE, STILL_DROPPING, why));
+            }
+            tokio::time::sleep(TURN / 20).await;
+        }
         // A call waits for the end, so each step takes more than in the background.
         while !self.drop_some(uid, SMALL).await? {
             if Instant::now() > deadline {

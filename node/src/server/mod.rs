@@ -3,7 +3,9 @@
 mod account;
 mod copy_calls;
 mod dropping;
+mod erasure;
 mod gate_calls;
+mod health;
 mod internal;
 mod openapi;
 mod restores;
@@ -46,6 +48,8 @@ pub(crate) struct ServerParts {
     pub refusals: Refusals,
     pub directory_file: Option<u64>,
     pub extensions: Vec<Mounted>,
+    /// Those of them whose routes are left out. Their users' rows still move, and are exported and erased.
+    pub unserved: Vec<&'static str>,
 }
 
 pub(crate) struct Server {
@@ -61,6 +65,7 @@ pub(crate) struct Server {
     directory_file: Option<u64>,
     /// For large exports.
     spool: Spool,
+    write_faults: health::WriteFaults,
 }
 
 /// Why a node could not start.
@@ -103,13 +108,15 @@ impl Server {
             clock,
             tasks,
             extensions,
+            unserved,
             refusals,
             directory_file,
         } = parts;
         let started = clock.seconds();
         let histories = extensions.iter().map(|(extension, _)| extension::history(&**extension)).collect();
-        let stores =
-            Arc::new(Stores::open(shard_url, commons_url, database, histories, clock.millis()).await?);
+        let stores = Arc::new(
+            Stores::open(shard_url, commons_url, database, histories, clock.millis(), &tasks).await?,
+        );
         let catalog =
             open_catalog(&stores.shard, extensions.iter().map(|(extension, _)| &**extension)).await?;
         // An earlier process may have served requests up to this second, and their nonces went with it.
@@ -123,8 +130,14 @@ impl Server {
             (Routes::new(auth.service), Registrations::default(), Vec::new());
         for (extension, callers) in &extensions {
             let failed = |why: String| StartError::Extension(extension.name(), why);
-            let added = Registrations::of(&**extension, &stores, limits, &clock, &tasks)
+            let mut added = Registrations::of(&**extension, &stores, limits, &clock, &tasks)
                 .map_err(|error| failed(error.to_string()))?;
+            if unserved.contains(&extension.name()) {
+                added.routes.clear();
+                added.documents.retain(|document| {
+                    document.as_ref().is_ok_and(|document| document.get("paths").is_none())
+                });
+            }
             let layer = HawkLayer::new(&verifier, &stores.shard, *callers);
             routes.add(extension.name(), added.routes, added.documents, layer).map_err(failed)?;
             jobs.extend(added.jobs);
@@ -146,10 +159,13 @@ impl Server {
             hooks,
             refusals,
             directory_file,
+            write_faults: health::WriteFaults::default(),
         });
         server.follow_restores(&tasks).await.map_err(StartError::Restore)?;
 
         server.start_dropping(&tasks);
+        server.start_checking_writes(&tasks);
+        server.resume_erasures(&tasks);
         start_jobs(jobs, &tasks).await;
 
         let wait = (first_second * 1000 - server.clock.millis()).clamp(0, 1000);
@@ -168,6 +184,8 @@ impl Server {
             time: self.clock.millis(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             protocol: eyrie_shared::PROTOCOL,
+            problem: self.shard_fault().map(|fault| fault.to_string()),
+            commons_id: self.stores.commons_id(),
         })
     }
 
@@ -189,8 +207,17 @@ pub(crate) fn open_catalog<'a>(
 }
 
 fn declaration(extension: &dyn Extension) -> Declaration {
-    let version = extension::history(extension).version(Store::Shard);
-    Declaration { extension: extension.name(), version, tables: extension.tables() }
+    let history = extension::history(extension);
+    let mut created = history.tables_named(Store::Shard);
+    created.retain(|table| {
+        !table.starts_with("eyrie_") && !extension.unowned_tables().contains(&table.as_str())
+    });
+    Declaration {
+        extension: extension.name(),
+        version: history.version(Store::Shard),
+        tables: extension.tables(),
+        created,
+    }
 }
 
 /// Waits for the first run of each, so that what a job keeps in memory is there for the first request.

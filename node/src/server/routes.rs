@@ -7,7 +7,7 @@ use axum::Router;
 use axum::routing::MethodRouter;
 use eyrie_shared::http::{self, Limits};
 use eyrie_shared::{BaseUrl, Service, pages};
-use futures_util::future::OptionFuture;
+
 use serde_json::{Map, Value, json};
 
 use super::openapi::Document;
@@ -94,7 +94,10 @@ impl Server {
     ) -> Router {
         let (checked, shard) = (Arc::clone(self), self.stores.shard.clone());
         let health = http::health_routes_showing(
-            move || check_stores(Arc::clone(&checked)),
+            move || {
+                let server = Arc::clone(&checked);
+                async move { server.health().await }
+            },
             more,
             move || load(shard.pool_load()),
         );
@@ -103,22 +106,4 @@ impl Server {
             .with_state(Arc::clone(self))
             .merge(health)
     }
-}
-
-async fn check_stores(server: Arc<Server>) -> Vec<(&'static str, Result<(), String>)> {
-    let commons = OptionFuture::from(
-        server.stores.has_commons().then_some(async { server.stores.commons().await?.ping().await }),
-    );
-    let (shard, commons, redis) =
-        tokio::join!(server.stores.shard.ping(), commons, server.verifier.nonces.ping());
-    let mut stores = vec![(
-        "database",
-        shard
-            .map_err(|error| error.to_string())
-            .and_then(|()| server.verifier.shard.check())
-            .and_then(|()| server.verifier.freshness.check()),
-    )];
-    stores.extend(commons.map(|commons| ("commons", commons.map_err(|error| error.to_string()))));
-    stores.extend(redis.map(|redis| ("redis", redis.map_err(|error| error.to_string()))));
-    stores
 }

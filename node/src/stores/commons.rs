@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use diesel::RunQueryDsl;
+use diesel::sql_types::Text;
 use eyrie_migrations::{History, MigrationError, Store};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use tokio::sync::OnceCell;
@@ -8,13 +10,14 @@ use tokio::sync::OnceCell;
 pub(crate) struct Commons {
     database: Database,
     extensions: Vec<History>,
-    migrated: OnceCell<()>,
+    /// Set once it is migrated.
+    pub id: OnceCell<String>,
 }
 
 impl Commons {
     /// It connects and migrates at its first use.
     pub fn new(url: DatabaseUrl, settings: DatabaseSettings, extensions: Vec<History>) -> Self {
-        Self { database: Database::new(url, settings), extensions, migrated: OnceCell::new() }
+        Self { database: Database::new(url, settings), extensions, id: OnceCell::new() }
     }
 
     pub async fn open(
@@ -32,7 +35,7 @@ impl Commons {
 
     /// The database, once its schema is known to be ours.
     pub async fn database(&self) -> Result<&Database, DbError> {
-        if !self.migrated.initialized() {
+        if !self.id.initialized() {
             // Requests queue behind one attempt, so each has its own bound.
             let attempt = tokio::time::timeout(Duration::from_secs(5), self.migrate());
             attempt.await.map_err(|_| DbError::Busy)?.map_err(|error| match error {
@@ -44,7 +47,11 @@ impl Commons {
     }
 
     async fn migrate(&self) -> Result<(), MigrationError> {
-        let migrate = async || Store::Commons.migrate_with(&self.extensions, &self.database).await.map(drop);
-        self.migrated.get_or_try_init(migrate).await.map(drop)
+        let migrate = async || {
+            Store::Commons.migrate_with(&self.extensions, &self.database).await?;
+            let id = diesel::dsl::sql::<Text>("SELECT id FROM eyrie_commons");
+            self.database.read(move |conn| Ok::<String, MigrationError>(id.clone().get_result(conn)?)).await
+        };
+        self.id.get_or_try_init(migrate).await.map(drop)
     }
 }

@@ -9,7 +9,7 @@ use eyrie_shared::db::{Connection, Sql};
 /// A row of nonces is kept at least this long. The rows' keys then rise, so each insert lands on the table's
 /// last page, and the highest key dates the last request.
 pub(crate) const LEAST_NONCE_LIFETIME_SECONDS: i64 = 3600;
-/// A key is rounded down to a second, and the nonce of a read is stored up to a second late.
+/// A key is rounded down to a second, and a nonce is stored up to a second late.
 const MARGIN_SECONDS: i64 = 2;
 const REMEMBERED_DOWNTIMES: usize = 100;
 

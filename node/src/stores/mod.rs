@@ -1,18 +1,21 @@
 //! A node's databases: its own shard, and the commons.
 
 mod commons;
+mod disk_space;
 pub(crate) mod downtimes;
 pub(crate) mod mark;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use diesel::prelude::*;
 use eyrie_migrations::shard::shard;
 use eyrie_migrations::{History, MigrationError, Store};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
-use eyrie_shared::random_hex;
+use eyrie_shared::{Tasks, random_hex};
 
 pub(crate) use commons::Commons;
+pub(crate) use disk_space::DiskSpace;
 
 pub(crate) struct Stores {
     pub shard: Database,
@@ -20,6 +23,7 @@ pub(crate) struct Stores {
     /// Whether an earlier process had opened the shard, and so may have served requests.
     pub used_before: bool,
     pub downtimes: Vec<Range<i64>>,
+    pub disk: Arc<DiskSpace>,
     commons: Option<Commons>,
 }
 
@@ -31,6 +35,7 @@ impl Stores {
         settings: DatabaseSettings,
         extensions: Vec<History>,
         now: i64,
+        tasks: &Tasks,
     ) -> Result<Self, MigrationError> {
         let shard = Database::new(shard_url, settings);
         Store::Shard.migrate_with(&extensions, &shard).await?;
@@ -41,11 +46,16 @@ impl Stores {
             Some(url) => Some(Commons::open(url, settings, extensions).await?),
             None => None,
         };
-        Ok(Self { shard, shard_id, used_before, downtimes, commons })
+        Ok(Self { disk: DiskSpace::watch(&shard, tasks), shard, shard_id, used_before, downtimes, commons })
     }
 
     pub fn has_commons(&self) -> bool {
         self.commons.is_some()
+    }
+
+    /// The commons' random id, once the node has reached it.
+    pub fn commons_id(&self) -> Option<String> {
+        self.commons.as_ref()?.id.get().cloned()
     }
 
     pub async fn commons(&self) -> Result<&Database, DbError> {

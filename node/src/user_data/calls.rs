@@ -100,6 +100,10 @@ pub(crate) fn apply(
         effects.iter().filter(|effect| test(effect)).map(|effect| effect.after.uid).collect()
     };
 
+    let busy = gate::unfinished::among(conn, &those(&|effect| effect.takes_step()))?;
+    if !busy.is_empty() {
+        return Ok(Attempt::Blocked(busy));
+    }
     let replaced = those(&|effect| effect.replaces_rows());
     let replaces_many = !catalog.is_small(conn, &replaced)?;
     let blocked = those(&|effect| effect.revives_partial_rows() || (replaces_many && effect.replaces_rows()));

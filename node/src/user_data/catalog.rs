@@ -24,6 +24,8 @@ pub(crate) struct Declaration {
     /// How many migrations the extension has for the shard.
     pub version: usize,
     pub tables: Vec<UserTable>,
+    /// The tables that its migrations may have made, but for those that it marks as not its users'.
+    pub created: Vec<String>,
 }
 
 /// A table, and whose it is.
@@ -47,6 +49,10 @@ pub(crate) enum CatalogError {
     Database(#[from] DbError),
     #[error("the extension `{extension}` cannot keep users' rows in the table `{table}`: {why}")]
     Unusable { extension: String, table: String, why: String },
+    #[error(
+        "the extension `{extension}` has the table `{table}` with a `uid`, whose rows would not be moved or erased with their users; list it in `tables`, or if that is meant, in `unowned_tables`"
+    )]
+    Unlisted { extension: &'static str, table: String },
 }
 
 eyrie_shared::store_error!(CatalogError);
@@ -58,10 +64,17 @@ impl Catalog {
     /// Checks the declared tables against the shard, and records them there.
     pub fn open(conn: &mut Connection, declarations: &[Declaration]) -> Result<Self, CatalogError> {
         let mut own = Vec::new();
-        for Declaration { extension, version, tables } in declarations {
+        for Declaration { extension, version, tables, .. } in declarations {
             for table in tables {
                 let table = inspect(conn, extension, table.clone())?;
                 own.push(Entry { extension: (*extension).to_owned(), version: *version as i64, table });
+            }
+        }
+        for Declaration { extension, created, .. } in declarations {
+            for table in created.iter().filter(|name| own.iter().all(|entry| entry.table.name() != *name)) {
+                if conn.columns_of(table)?.iter().any(|column| column.name == "uid") {
+                    return Err(CatalogError::Unlisted { extension, table: table.clone() });
+                }
             }
         }
         let recorded: Vec<(String, String, i64)> = user_tables::table.load(conn)?;

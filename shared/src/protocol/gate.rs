@@ -168,4 +168,10 @@ pub struct NodeStatus {
     /// See [`PROTOCOL`](crate::PROTOCOL). A reply without one counts as 0.
     #[serde(default)]
     pub protocol: u32,
+    /// What keeps the node from serving users, though it answers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    /// The random id of its commons, if it has one and has reached it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub commons_id: Option<String>,
 }

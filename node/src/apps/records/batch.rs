@@ -159,7 +159,8 @@ fn at_write(error: Error, index: usize) -> Error {
 
 /// Delete all records of a bucket.
 ///
-/// More than 1,000 records or 4 MiB take several transactions, each with a version of its own.
+/// More than 1,000 records or 4 MiB take several transactions, each with a version of its own. The user's
+/// other requests wait for the last.
 #[utoipa::path(delete, path = "/records/{bucket}", params(BucketPath), responses((status = 204, description = "Deleted. Other devices learn of each record through `since`.")))]
 pub(super) async fn delete_bucket(
     State(app): State<Arc<App>>,
@@ -167,19 +168,24 @@ pub(super) async fn delete_bucket(
     path: Result<Path<BucketPath>, PathRejection>,
 ) -> Result<StatusCode, Error> {
     let bucket = BucketPath::name(path)?;
-    // What other devices write meanwhile stays.
-    let mut up_to = None;
-    loop {
-        let bucket = bucket.clone();
-        let delete_some = move |conn: &mut Connection, edit: &mut Edit| {
-            let up_to = up_to.unwrap_or(edit.history.version);
-            let ids = edit.store.oldest_ids(conn, &bucket, up_to)?;
-            edit.delete(conn, &bucket, &ids)?;
-            Ok((!ids.is_empty() && edit.store.bucket(&bucket).is_some()).then_some(up_to))
-        };
-        up_to = app.edit(&user, delete_some).await?;
-        if up_to.is_none() {
-            return Ok(StatusCode::NO_CONTENT);
+    let (uid, deletion) = (user.id(), app.bucket_deletion.clone());
+    let begin = move |conn: &mut Connection, edit: &mut Edit| {
+        let is_gone = delete_some(conn, edit, &bucket)?;
+        if !is_gone {
+            deletion.begin(conn, uid, &bucket)?;
         }
+        Ok(is_gone)
+    };
+    if !app.edit(&user, begin).await? {
+        app.bucket_deletion.finish(uid).await?;
+        app.waiters.wake(uid);
     }
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Tells whether the bucket is gone.
+pub(super) fn delete_some(conn: &mut Connection, edit: &mut Edit, bucket: &str) -> Result<bool, Error> {
+    let ids = edit.store.oldest_ids(conn, bucket, i64::MAX)?;
+    edit.delete(conn, bucket, &ids)?;
+    Ok(ids.is_empty() || edit.store.bucket(bucket).is_none())
 }

@@ -45,6 +45,7 @@ struct App {
     answers: Answers,
     continuity: Continuity,
     waiters: Arc<Waiters>,
+    bucket_deletion: crate::StepwiseWrite<String>,
     reads: crate::Batch<shared_statements::RecordRead, crate::records::Record>,
     writes: crate::Batch<shared_statements::RecordWrite, i64>,
 }
@@ -78,10 +79,18 @@ impl Extension for RecordsApi {
     }
 
     fn start(&self, setup: &mut Setup) -> Started {
+        let (node, quotas, continuity) = (setup.context(), self.quotas, Continuity::new(setup.context()));
+        let own = continuity.clone();
+        let bucket_deletion = setup.stepwise_write("bucket", move |conn, uid, bucket: &String| {
+            Edit::run(conn, uid, node.now(), quotas, &own, |conn, edit| {
+                batch::delete_some(conn, edit, bucket)
+            })
+        });
         let app = Arc::new(App {
+            bucket_deletion,
             node: setup.context(),
             quotas: self.quotas,
-            continuity: Continuity::new(setup.context()),
+            continuity,
             answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas),
             waiters: Arc::new(Waiters::new(self.quotas.waits)),
             reads: setup.batch_reads(shared_statements::read_all),

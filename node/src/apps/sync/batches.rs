@@ -6,14 +6,17 @@ use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Text};
 use eyrie_shared::db::{ExecuteCached, Sql, SqlValue};
 use eyrie_shared::on_backend;
+use serde::{Deserialize, Serialize};
 
 use crate::records::{Change, Moment, Store, chunk_length, chunks};
-use crate::{Background, Changes, Connection, Error, Uid};
+use crate::{Background, Changes, Connection, Error, StepwiseWrite, Uid};
 
 pub(super) const STAGED_TABLE: &str = "eyrie_sync_staged";
 const LIFETIME_MS: i64 = 2 * 3600 * 1000;
 /// Clients abandon a batch after a conflict, so a new one ends the oldest instead of being refused.
 const MAX_OPEN: usize = 100;
+/// Committing more bytes in one transaction would keep other users waiting.
+const LARGEST_QUICK_COMMIT: i64 = 4 << 20;
 
 diesel::table! {
     #[sql_name = "eyrie_sync_batches"]
@@ -52,6 +55,26 @@ pub(super) struct Batch {
     expires_at: i64,
     pub records: i64,
     pub bytes: i64,
+}
+
+/// The commit of a large batch. It is stored until it has finished.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Commit {
+    batch: i64,
+    version: i64,
+    now: i64,
+}
+
+impl Commit {
+    pub fn step(
+        conn: &mut Connection,
+        uid: Uid,
+        &Self { batch, version, now }: &Self,
+    ) -> Result<bool, Error> {
+        let batch: Batch = batches::table.find((uid, batch)).get_result(conn)?;
+        let mut store = Store::load(conn, uid)?;
+        Ok(batch.commit_some(conn, &mut store, Moment { version, now })?)
+    }
 }
 
 /// The user's batches that can still be used.
@@ -155,25 +178,40 @@ impl Batch {
         diesel::update(batches::table.find((self.uid, self.id))).set(totals).execute_cached(conn).map(drop)
     }
 
-    /// Writes all that is staged, a chunk in memory at a time, and ends the batch.
-    pub fn commit(self, conn: &mut Connection, store: &mut Store, at: Moment) -> QueryResult<()> {
-        let mut after = String::new();
-        while let Some(last) = self.end_of_chunk(conn, &after)? {
-            let chunk = staged::table
-                .filter(staged::uid.eq(self.uid).and(staged::batch.eq(self.id)))
-                .filter(staged::id.gt(&after).and(staged::id.le(&last)));
-            let changes: Vec<Change> = on_backend!(
-                conn,
-                chunk.select((staged::id, staged::sort_index, staged::lifetime, staged::payload)).load(conn)
-            )?;
-            store.put(conn, &self.collection, &changes, at)?;
-            // Deleting as it goes lets SQLite use the freed pages for the next chunk.
-            diesel::delete(chunk).execute_cached(conn)?;
-            self.note(conn, &changes)?;
-            after = last;
-        }
+    /// Writes all that is staged, and ends the batch. A large one is only begun: tells whether that is so.
+    pub fn commit(
+        self,
+        conn: &mut Connection,
+        store: &mut Store,
+        at: Moment,
+        large: &StepwiseWrite<Commit>,
+    ) -> Result<bool, Error> {
         store.put(conn, &self.collection, &[], at)?;
-        diesel::delete(batches::table.find((self.uid, self.id))).execute(conn).map(drop)
+        if self.bytes > LARGEST_QUICK_COMMIT {
+            return large
+                .begin(conn, self.uid, &Commit { batch: self.id, version: at.version, now: at.now })
+                .map(|()| true);
+        }
+        while !self.commit_some(conn, store, at)? {}
+        Ok(false)
+    }
+
+    /// Writes one chunk, or ends the batch if none is left. Tells whether it has ended.
+    fn commit_some(&self, conn: &mut Connection, store: &mut Store, at: Moment) -> QueryResult<bool> {
+        let Some(last) = self.end_of_chunk(conn)? else {
+            return diesel::delete(batches::table.find((self.uid, self.id))).execute(conn).map(|_| true);
+        };
+        let chunk = staged::table
+            .filter(staged::uid.eq(self.uid).and(staged::batch.eq(self.id)))
+            .filter(staged::id.le(&last));
+        let changes: Vec<Change> = on_backend!(
+            conn,
+            chunk.select((staged::id, staged::sort_index, staged::lifetime, staged::payload)).load(conn)
+        )?;
+        store.put(conn, &self.collection, &changes, at)?;
+        // Deleting as it goes lets SQLite use the freed pages for the next chunk.
+        diesel::delete(chunk).execute_cached(conn)?;
+        self.note(conn, &changes).map(|()| false)
     }
 
     /// Tells a move that is copying the user which staged rows have changed.
@@ -192,12 +230,9 @@ impl Batch {
             .map(drop)
     }
 
-    /// The last id of the chunk of staged records that follows `after`.
-    fn end_of_chunk(&self, conn: &mut Connection, after: &str) -> QueryResult<Option<String>> {
-        let next = self
-            .on_rows("SELECT id, size FROM eyrie_sync_staged")
-            .push(" AND id > ? ORDER BY id LIMIT 100")
-            .bind(after);
+    /// The last id of the first chunk of staged records.
+    fn end_of_chunk(&self, conn: &mut Connection) -> QueryResult<Option<String>> {
+        let next = self.on_rows("SELECT id, size FROM eyrie_sync_staged").push(" ORDER BY id LIMIT 100");
         let mut keys: Vec<(String, i64)> = on_backend!(conn, next.rows::<(Text, BigInt)>().load(conn))?;
         keys.truncate(chunk_length(keys.iter().map(|(_, size)| *size as usize)));
         Ok(keys.pop().map(|(id, _)| id))
@@ -220,7 +255,7 @@ pub(super) async fn sweep_some(node: &Background, skipped: &mut Vec<Uid>) -> Res
         let delete_some = move |conn: &mut Connection| {
             // First, so that a replica whose clock is behind cannot commit what is left.
             batch.end(conn)?;
-            Ok(match batch.end_of_chunk(conn, "")? {
+            Ok(match batch.end_of_chunk(conn)? {
                 Some(last) => batch
                     .on_rows("DELETE FROM eyrie_sync_staged")
                     .push(" AND id <= ?")

@@ -36,7 +36,7 @@ use time::Timestamp;
 
 use super::Started;
 use crate::records::{Moment, Store};
-use crate::{Batch, Connection, Context, Error, Extension, Migration, Setup, Uid, UserTable};
+use crate::{Batch, Connection, Context, Error, Extension, Migration, Setup, StepwiseWrite, Uid, UserTable};
 
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
@@ -53,6 +53,7 @@ struct App {
     limits: Limits,
     spool: Spool,
     takeover: Arc<Takeover>,
+    large_commit: StepwiseWrite<batches::Commit>,
     store_reads: Batch<(), Store>,
     small_writes: Batch<shared_statements::SmallWrite, i64>,
 }
@@ -93,6 +94,7 @@ impl Extension for SyncStorage {
             limits: self.limits.clone(),
             spool: Spool::new(self.spool_folder.clone()),
             takeover: Takeover::start(setup),
+            large_commit: setup.stepwise_write("commit", batches::Commit::step),
             store_reads: setup.batch_reads(shared_statements::read_stores),
             small_writes: setup.batch(shared_statements::write_all),
         });

@@ -16,9 +16,6 @@ use super::time::Timestamp;
 use super::{App, quota};
 use crate::{Connection, Error, Uid, User};
 
-/// Committing more than this could outlast `[database] timeout`.
-const LARGEST_QUICK_COMMIT: i64 = 16 << 20;
-
 pub(super) async fn put(
     State(app): State<Arc<App>>,
     user: User,
@@ -79,17 +76,17 @@ pub(super) async fn post(
     {
         return Ok(post.stored_at(version));
     }
-    let (node, now) = (app.node.clone(), app.node.now());
-    let is_large = match post.upload {
-        Upload::Commit(id) => {
-            let open = node.read_shard(move |conn| Ok(batches::open_ones(conn, uid, now)?)).await?;
-            open.iter().any(|batch| batch.id == id && batch.bytes > LARGEST_QUICK_COMMIT)
-        }
-        _ => false,
-    };
-    let write = move |conn: &mut Connection| post.apply(conn, &app);
-    if is_large { node.long_write(&user, write).await } else { node.write(&user, write).await }
+    let own = Arc::clone(&app);
+    let response = app.node.write(&user, move |conn| post.apply(conn, &own)).await?;
+    if response.extensions().get::<Unfinished>().is_some() {
+        app.large_commit.finish(uid).await?;
+    }
+    Ok(response)
 }
+
+/// In the extensions of the reply to a commit that has only begun.
+#[derive(Clone)]
+struct Unfinished;
 
 struct Post {
     uid: Uid,
@@ -143,8 +140,11 @@ impl Post {
             if batch.records > 0 {
                 quota::check(conn, &store, &others, &app.limits, at.now)?;
             }
-            batch.commit(conn, &mut store, at)?;
-            return Ok(self.stored_at(at.version));
+            let mut response = self.stored_at(at.version);
+            if batch.commit(conn, &mut store, at, &app.large_commit)? {
+                response.extensions_mut().insert(Unfinished);
+            }
+            return Ok(response);
         }
         let mut response =
             found(store.version_of(collection), self.report(&format!(r#""batch":"{}""#, batch.id)));

@@ -2,7 +2,8 @@
 //!
 //! The tables that are copied ahead go first, while the user keeps working. The rows that changed
 //! meanwhile follow, and then both sides compare those tables. Behind the fence come the last changes
-//! and the other tables.
+//! and the other tables. An outside extension's tables are compared there once more, since a change that it
+//! failed to note may have come after the first comparison.
 
 mod checksum;
 pub(crate) mod receive;
@@ -29,6 +30,9 @@ pub(crate) struct Position {
     /// How many changes to try for in the next page. It follows the size of their rows.
     changes_in_a_page: usize,
     is_compared: bool,
+    /// Whether the comparison is the second, behind the fence.
+    #[serde(default)]
+    is_last_comparison: bool,
     bytes: u64,
 }
 

@@ -111,7 +111,8 @@ pub(crate) fn note_comparison(
         return Ok(received(None));
     }
     let mut position = stored_position(conn, uid, move_number)?;
-    position.is_compared |= position.copy_id == page.to.copy_id;
+    position.is_compared |=
+        (position.copy_id, position.is_last_comparison) == (page.to.copy_id, page.to.is_last_comparison);
     save_position(conn, uid, move_number, &position)?;
     Ok(received(Some(position)))
 }

@@ -100,6 +100,15 @@ pub(crate) fn read(
                 }
             }
             Stage::Changes if reader.position.last_change < last_change => reader.add_changes()?,
+            Stage::Changes
+                if is_fenced
+                    && from.is_compared
+                    && !from.is_last_comparison
+                    && catalog.moving().any(is_compared_twice) =>
+            {
+                (reader.position.is_compared, reader.position.is_last_comparison) = (false, true);
+                break;
+            }
             Stage::Changes if is_fenced && from.is_compared => reader.position.stage = Stage::Rest,
             Stage::Rest => {
                 if !reader.add_rows(|_| true)? {
@@ -116,6 +125,7 @@ pub(crate) fn read(
     if backlog == Some(0) && from.compares_next() {
         let copied =
             catalog.moving().filter(|table| to.finished_tables.iter().any(|name| name == table.name()));
+        let copied = copied.filter(|table| !from.is_last_comparison || is_compared_twice(table));
         checksums = Some(copied.map(|table| Checksum::of(conn, table, uid)).collect::<Result<_, _>>()?);
     }
     Ok(Sent {
@@ -126,6 +136,10 @@ pub(crate) fn read(
         is_fenced,
         page: Page { from: from.clone(), to, parts, checksums },
     })
+}
+
+fn is_compared_twice(table: &Table) -> bool {
+    table.is_copied_ahead() && !table.name().starts_with("eyrie_")
 }
 
 /// Fills one page.
