@@ -9,7 +9,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use eyrie_node::{Extension, Extensions};
 
 use crate::commands::{
-    apps, backup, call, dev, doctor, import, init, leaderboards, migrate, nodes, recover, serve, sync, users,
+    apps, backup, call, dev, doctor, import, init, leaderboards, migrate, nodes, providers, recover, serve,
+    sync, users,
 };
 use crate::{Settings, logging, output};
 
@@ -56,6 +57,9 @@ enum Command {
     /// Register the applications that use single sign-on
     #[command(subcommand)]
     Apps(apps::Command),
+    /// Confirm a change to an identity provider that has users
+    #[command(subcommand)]
+    Providers(providers::Command),
     /// Define leaderboards, and look at their entries
     #[command(subcommand)]
     Leaderboards(leaderboards::Command),
@@ -100,7 +104,7 @@ pub fn main_with(extensions: Vec<Box<dyn Extension>>) -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::reader_has_gone(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {}", output::explain(&error));
+            eprintln!("error: {}", output::tame(&output::explain(&error)));
             ExitCode::FAILURE
         }
     }
@@ -149,6 +153,7 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         Command::Nodes(command) => nodes::run(command, &settings()?).await,
         Command::Users(command) => users::run(command, &settings()?).await,
         Command::Apps(command) => apps::run(command, &settings()?).await,
+        Command::Providers(command) => providers::run(command, &settings()?).await,
         Command::Leaderboards(command) => leaderboards::run(command, &settings()?).await,
         Command::Sync(command) => sync::run(command, &settings()?).await,
         Command::Loadtest(args) => {

@@ -5,9 +5,13 @@ use std::sync::Arc;
 use axum::Router;
 use axum::http::header;
 use axum::routing::get;
+use eyrie_node::Node;
 use eyrie_node_assignment::Directory;
+use eyrie_shared::BaseUrl;
 use eyrie_shared::http::{self, ApiError, HttpMetrics};
 use prometheus_client::encoding::text;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use serde::Deserialize;
 
@@ -18,7 +22,7 @@ pub struct MetricsSettings {
     pub listen: String,
 }
 
-pub fn router(metrics: &HttpMetrics, directory: Option<Directory>) -> Router {
+pub fn router(metrics: &HttpMetrics, directory: Option<Directory>, nodes: Vec<(BaseUrl, Node)>) -> Router {
     let mut registry = Registry::with_prefix("eyrie");
     metrics.register(&mut registry);
     let registry = Arc::new(registry);
@@ -27,6 +31,9 @@ pub fn router(metrics: &HttpMetrics, directory: Option<Directory>) -> Router {
         text::encode_registry(&mut body, &registry).map_err(ApiError::internal)?;
         if let Some(directory) = &directory {
             text::encode_registry(&mut body, &directory.metrics().await).map_err(ApiError::internal)?;
+        }
+        if !nodes.is_empty() {
+            text::encode_registry(&mut body, &stores_of(&nodes).await).map_err(ApiError::internal)?;
         }
         text::encode_eof(&mut body).map_err(ApiError::internal)?;
         Ok::<_, ApiError>((
@@ -38,4 +45,18 @@ pub fn router(metrics: &HttpMetrics, directory: Option<Directory>) -> Router {
         Router::new().route("/metrics", get(scrape)).merge(http::health_routes(async || Vec::new())),
         None,
     )
+}
+
+async fn stores_of(nodes: &[(BaseUrl, Node)]) -> Registry {
+    let gauges = Family::<[(&str, String); 2], Gauge>::default();
+    for (url, node) in nodes {
+        for (store, outcome) in node.health().await {
+            gauges
+                .get_or_create(&[("node", url.to_string()), ("store", store.to_owned())])
+                .set(outcome.is_ok().into());
+        }
+    }
+    let mut registry = Registry::with_prefix("eyrie");
+    registry.register("store_up", "Whether a node of this process can read and write that store", gauges);
+    registry
 }

@@ -9,7 +9,7 @@ use eyrie_edge::{EdgeParts, EdgeSettings, edge_server};
 use eyrie_node::{Node, NodeParts, NodeSettings};
 use eyrie_node_assignment::{Directory, DirectorySettings, Service, assignment_server};
 use eyrie_shared::http::{HttpMetrics, Listener, Refusals, Transport};
-use eyrie_shared::{Clock, Tasks};
+use eyrie_shared::{BaseUrl, Clock, Tasks, is_public_host};
 use eyrie_tokenserver::{Apps, DevProvider, Providers, TokenServer, TokenServerParts, TokenServerSettings};
 
 use crate::shared_port::SharedPort;
@@ -45,12 +45,17 @@ struct Starter<'a> {
     refusals: Refusals,
     routers: Vec<(&'static str, Router)>,
     shared_port: Option<Arc<SharedPort>>,
+    nodes: Vec<(BaseUrl, Node)>,
     directory_file: Option<u64>,
 }
 
 impl Servers {
     /// Returns once every port is open.
     pub async fn start(settings: &Settings, mode: Mode, clock: Clock) -> anyhow::Result<Self> {
+        // The usual soft limit of 1,024 files is far below `[limits] connections`.
+        if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+            tracing::warn!(%error, "cannot raise the limit on open files");
+        }
         let tasks = Tasks::default();
         let mut starter = Starter {
             settings,
@@ -61,6 +66,7 @@ impl Servers {
             transport: settings.http.transport()?,
             routers: Vec::new(),
             shared_port: None,
+            nodes: Vec::new(),
             directory_file: None,
         };
         match starter.start(mode).await {
@@ -116,6 +122,12 @@ impl Starter<'_> {
                 directory.sync.start_saving_refusals(&self.refusals, &self.tasks);
             }
             if let Some(assignment) = &settings.assignment {
+                let (host, _) = assignment.listen.trim().rsplit_once(':').unwrap_or_default();
+                ensure!(
+                    assignment.allow_plain_http || settings.http.has_tls() || !is_public_host(host),
+                    "the dashboard would listen on {} without TLS, where its token can be read on the way; give `assignment.listen` a private address, turn TLS on under [http], or set `assignment.allow_plain_http = true`",
+                    assignment.listen
+                );
                 let boards = settings.board_operator(self.clock.clone()).routes();
                 let router = assignment_server(
                     assignment,
@@ -127,6 +139,9 @@ impl Starter<'_> {
                 self.serve("assignment", &assignment.listen, router).await?;
             }
             if let Some(tokenserver) = &settings.tokenserver {
+                if settings.assignment.is_none() && tokenserver.assignment_url.is_none() {
+                    directory.nodes.start_default_probes(&self.tasks);
+                }
                 self.start_token_server(tokenserver, providers, directory, mode).await?;
             }
         }
@@ -134,7 +149,7 @@ impl Starter<'_> {
             self.start_edge(edge, directory.as_ref()).await?;
         }
         if let Some(metrics) = &settings.metrics {
-            let router = metrics::router(&self.metrics, directory.clone());
+            let router = metrics::router(&self.metrics, directory.clone(), self.nodes.clone());
             Listener::bind(&metrics.listen).await?.serve(
                 router,
                 settings.limits.http,
@@ -173,6 +188,7 @@ impl Starter<'_> {
             checked.push((settings, node, registration));
         }
         for (settings, node, registration) in checked {
+            self.nodes.push((settings.public_url.clone(), node.clone()));
             if self.settings.shares_port(settings) {
                 self.open_shared_port(settings, Some(node.router())).await?;
             } else {

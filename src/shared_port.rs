@@ -9,7 +9,8 @@ use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
 use eyrie_node::{Node, NodeParts};
 use eyrie_shared::Service;
-use eyrie_shared::http::ApiError;
+use eyrie_shared::db::Database;
+use eyrie_shared::http::{self, ApiError};
 use serde_json::{Map, Value};
 use tokio::sync::OnceCell;
 use tower::ServiceExt;
@@ -18,13 +19,20 @@ use tower::ServiceExt;
 pub struct SharedPort {
     parts: NodeParts,
     node: OnceCell<Router>,
+    /// The node's shard, for the heartbeat until the node is opened.
+    unopened: Database,
     token_server: OnceLock<Router>,
 }
 
 impl SharedPort {
     /// Without `node`, it is opened from `parts` at the first request to a user's routes.
     pub fn new(parts: NodeParts, node: Option<Router>) -> Arc<Self> {
-        Arc::new(Self { parts, node: OnceCell::new_with(node.map(ready)), token_server: OnceLock::new() })
+        Arc::new(Self {
+            unopened: Database::new(parts.settings.database_url.clone(), parts.database),
+            parts,
+            node: OnceCell::new_with(node.map(ready)),
+            token_server: OnceLock::new(),
+        })
     }
 
     pub fn router(self: &Arc<Self>) -> Router {
@@ -33,6 +41,16 @@ impl SharedPort {
 
     pub fn add_token_server(&self, router: Router) {
         self.token_server.get_or_init(|| ready(router));
+    }
+
+    /// Whether the storage could be opened, as far as that shows without changing it.
+    async fn check_unopened(&self) -> Result<(), String> {
+        match self.unopened.url().file() {
+            Some(file) if !file.exists() => tempfile::tempfile_in(file.with_file_name("."))
+                .map(drop)
+                .map_err(|error| format!("cannot create {}: {error}", file.display())),
+            _ => self.unopened.ping().await.map_err(|error| error.to_string()),
+        }
     }
 
     async fn open_node(self: Arc<Self>) -> Result<Router, ApiError> {
@@ -64,6 +82,14 @@ async fn dispatch(State(port): State<Arc<SharedPort>>, request: Request) -> Resu
             if matches!(path, "/__heartbeat__" | "/__lbheartbeat__") && request.method() == Method::GET =>
         {
             joint_heartbeat([token_server()?, node], path).await?
+        }
+        None if path == "/__heartbeat__" && request.method() == Method::GET => {
+            let own = Arc::clone(&port);
+            let storage = http::health_routes(move || {
+                let port = Arc::clone(&own);
+                async move { vec![("database", port.check_unopened().await)] }
+            });
+            joint_heartbeat([token_server()?, &storage], path).await?
         }
         // In a task of its own, so that a caller who hangs up does not leave a node half started.
         None if is_for_user => {

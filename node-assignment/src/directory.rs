@@ -72,9 +72,11 @@ impl Directory {
     }
 
     /// Deletes a user of either service, and erases their data. If they sign in again, they are a new user.
+    /// A blocked one stays blocked, as an empty account with a new uid. Of a Sync uid that was replaced, only
+    /// that uid goes.
     pub async fn delete_user(&self, uid: Uid) -> Result<Delivery, DirectoryError> {
         match self.store.read(move |conn| Record::by_uid(conn, uid)).await {
-            Ok(record) if !record.is_app() => self.sync.delete(record.email).await,
+            Ok(record) if !record.is_app() => self.sync.delete(record).await,
             Ok(_) => self.users.delete(uid).await,
             Err(DirectoryError::NoSuchUser(_)) => self.users.finish_deletion(uid).await,
             Err(error) => Err(error),

@@ -47,4 +47,4 @@ pub use server::{AssignmentSettings, assignment_server};
 pub use service::Service;
 pub use settings::DirectorySettings;
 pub use sync::{PurgeOptions, PurgeReport};
-pub use users::{AccountEvent, Fate, MissingData, UserInfo, user_key};
+pub use users::{AccountEvent, Fate, MissingData, ProviderFacts, UserInfo, user_key};

@@ -10,6 +10,7 @@ impl Directory {
     /// The directory's state as it is now.
     pub async fn metrics(&self) -> Registry {
         let mut registry = Registry::with_prefix("eyrie");
+        let is_writable = self.store.check_lock().await.is_ok();
         let state = tokio::try_join!(
             self.nodes.list(),
             self.moves.unfinished(),
@@ -19,8 +20,8 @@ impl Directory {
         );
         registry.register(
             "directory_up",
-            "Whether the directory answers",
-            ConstGauge::new(i64::from(state.is_ok())),
+            "Whether the directory can be read and written",
+            ConstGauge::new(i64::from(state.is_ok() && is_writable)),
         );
         let Ok((nodes, moves, backlog, shards, missing_data)) = state else { return registry };
 

@@ -1,7 +1,7 @@
 //! The rows of `services`.
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::{services, users};
+use eyrie_migrations::directory::{accounts, services, users};
 pub use eyrie_shared::Service;
 use eyrie_shared::db::Connection;
 
@@ -29,4 +29,12 @@ pub(crate) fn id_or_create(conn: &mut Connection, service: Service) -> QueryResu
 /// through all of a service's users to find one.
 pub(crate) fn of_user() -> diesel::dsl::Add<users::service, i32> {
     users::service + 0
+}
+
+/// Whether the service has a user, or anyone has been deleted.
+pub(crate) fn has_had_users(conn: &mut Connection, service: Service) -> QueryResult<bool> {
+    let Some(id) = find_id(conn, service)? else { return Ok(false) };
+    let living = users::table.filter(users::service.eq(id)).select(users::uid).limit(1);
+    let deleted = accounts::table.filter(accounts::deleted.eq(true)).select(accounts::uid).limit(1);
+    Ok(!living.load::<i64>(conn)?.is_empty() || !deleted.load::<i64>(conn)?.is_empty())
 }

@@ -97,6 +97,7 @@ impl Earlier {
             ensure!(node.users == 0, "{} user(s) live on node {}; {cure}", node.users, index + 1);
             directory.nodes.remove(Service::App, &old.public_url, true).await?;
         }
+        directory.nodes.forget_removals().await?;
         Ok(directory.nodes.rename_all(renamed).await?)
     }
 }

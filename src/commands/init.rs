@@ -148,10 +148,12 @@ impl Addresses {
             }),
             Some(SERVE_AND_CHECK.to_owned()),
             Some(format!(
-                "In Firefox, open about:config, set identity.sync.tokenserver.uri to\n      {token_url}\n    then restart Firefox and sign in. On a phone, set the same as its custom Sync server."
+                "In the folder where Firefox is installed, create defaults/pref/eyrie.js with the line\n      \
+                 pref(\"identity.sync.tokenserver.uri\", \"{token_url}\", locked);\n    \
+                 then restart Firefox and sign in. On a phone, set that address as its custom Sync server."
             )),
             Some(
-                "Once your own accounts have synced (`eyrie users list`), set `allow_new_users = false`."
+                "The first account that syncs gets in. Let in each later one with `eyrie users admit`."
                     .to_owned(),
             ),
         ];

@@ -1,6 +1,7 @@
 //! `leaderboards`: defining them, and looking at their entries.
 
 use anyhow::{anyhow, ensure};
+use eyrie_migrations::Store;
 use eyrie_node::{BoardDefinition, BoardInfo, OperatorEntry};
 use eyrie_shared::{Clock, Uid};
 
@@ -62,6 +63,9 @@ pub enum Command {
     Remove {
         /// The leaderboard's name
         name: String,
+        /// Do not ask, on a terminal
+        #[arg(long, short)]
+        yes: bool,
     },
 }
 
@@ -70,6 +74,9 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         settings.commons.is_some(),
         "the settings have no [commons], where leaderboards live; name a node's settings with --config (`eyrie dev` writes .eyrie/eyrie.toml)"
     );
+    if matches!(command, Command::List { .. } | Command::Show { .. }) {
+        settings.check_current(Store::Commons).await?;
+    }
     let (operator, failed) = (settings.board_operator(Clock::system()), |error| anyhow!("{error}"));
     match command {
         Command::Add { name, order, keep, reset, server_only, json } => {
@@ -108,7 +115,12 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             operator.remove_entry(name.clone(), previous, uid).await.map_err(failed)?;
             output::line(format_args!("Removed uid {uid} from {name}."))
         }
-        Command::Remove { name } => {
+        Command::Remove { name, yes } => {
+            if !yes {
+                output::confirm(format_args!(
+                    "This deletes the leaderboard {name} with every player's scores, for good."
+                ))?;
+            }
             operator.remove(name.clone()).await.map_err(failed)?;
             output::line(format_args!("Removed {name}."))
         }

@@ -11,6 +11,7 @@ pub mod leaderboards;
 pub mod migrate;
 mod moving;
 pub mod nodes;
+pub mod providers;
 pub mod recover;
 pub mod serve;
 pub mod sync;

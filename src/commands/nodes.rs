@@ -2,6 +2,7 @@ use std::num::NonZeroU8;
 use std::time::Instant;
 
 use anyhow::ensure;
+use eyrie_migrations::Store;
 use eyrie_node_assignment::{
     DEFAULT_CONCURRENCY, Directory, Goal, Kind, NodeChange, NodeInfo, Progress, Service,
 };
@@ -34,7 +35,7 @@ pub enum Command {
     },
     /// Change a node's capacity, counts or flags
     Set(Change),
-    /// Give one of Eyrie's own nodes a new URL; its users and their data stay
+    /// Give a node a new URL; its users and their data stay
     Rename {
         /// The public URL that it is registered with
         url: BaseUrl,
@@ -48,6 +49,9 @@ pub enum Command {
         /// The node is lost: move its users without their data
         #[arg(long)]
         abandon_data: bool,
+        /// With --abandon-data: although the node answers
+        #[arg(long, requires = "abandon_data")]
+        force: bool,
         #[command(flatten)]
         bulk: Bulk,
     },
@@ -71,6 +75,9 @@ pub enum Command {
         /// Only sync-1.5 is possible
         #[arg(long, default_value_t = Service::Sync)]
         service: Service,
+        /// Although the node answers
+        #[arg(long)]
+        force: bool,
     },
 }
 
@@ -81,7 +88,7 @@ pub struct Change {
     /// app-1.0, or sync-1.5 for Firefox [default: app-1.0 if the settings have `master_secrets`]
     #[arg(long)]
     service: Option<Service>,
-    /// For sync-1.5, what runs there: eyrie, or mozilla for syncstorage-rs [default for a new node: mozilla]
+    /// For sync-1.5, what runs there: eyrie, or mozilla for syncstorage-rs [default: a new node is asked]
     #[arg(long)]
     kind: Option<Kind>,
     /// How many users it may hold
@@ -123,6 +130,14 @@ pub struct Bulk {
 }
 
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
+    if matches!(
+        command,
+        Command::List { .. }
+            | Command::Drain { bulk: Bulk { dry_run: true, .. }, .. }
+            | Command::Rebalance(Bulk { dry_run: true, .. })
+    ) {
+        settings.check_current(Store::Directory).await?;
+    }
     let open = || settings.open_directory(Clock::system());
     match command {
         Command::Secret { url, service } => {
@@ -139,17 +154,17 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         }
         Command::Add(change) => {
             let (directory, service, url) = (open().await?, settings.service(change.service), &change.url);
-            let problem = directory.nodes.meet(service, change.kind, url).await.err();
-            change.show(directory.nodes.add(service, url, change.columns()).await?)?;
-            if service == Service::Sync && change.kind.is_none() {
+            let node = directory.nodes.meet_and_add(service, url, change.columns()).await?;
+            change.show(node.clone())?;
+            if node.kind == Kind::Mozilla && change.kind.is_none() {
                 eprintln!(
                     "\nIt is taken for Mozilla's storage server. If Eyrie runs there, add `--kind eyrie` with \
                      `eyrie nodes set`, or the node will refuse every token."
                 );
             }
-            if let Some(error) = problem {
+            if let Some(error) = node.problem {
                 eprintln!(
-                    "\nwarning: {error}\nStart it with the `secrets` that `{}` prints.",
+                    "\nwarning: {error}\nIt gets no users until it answers. Start it with the `secrets` that `{}` prints.",
                     secret_command(service, url)
                 );
             }
@@ -175,8 +190,11 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             nodes.retain(|node| service.is_none_or(|service| node.service == service.name()));
             if json { output::json(&nodes) } else { table(nodes) }
         }
-        Command::Drain { url, abandon_data, bulk } => {
+        Command::Drain { url, abandon_data, force, bulk } => {
             let directory = open().await?;
+            if abandon_data && !force {
+                directory.nodes.check_lost(url.as_str()).await?;
+            }
             let service = bulk.service(&directory, Some(&url)).await?;
             bulk.run(&directory, &Goal::Drain { service, url, abandon_data }).await
         }
@@ -192,19 +210,18 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         }
         Command::Remove { url, service, forget } => {
             open().await?.nodes.remove(settings.service(service), &url, forget).await?;
-            if settings.all_nodes().any(|node| node.public_url == url && node.capacity.is_some()) {
-                eprintln!(
-                    "warning: take it out of the settings too, or its `capacity` registers it again at the next start"
-                );
-            }
             output::line(format_args!("Removed {url}."))
         }
-        Command::Unassign { url, service } => {
+        Command::Unassign { url, service, force } => {
             ensure!(
                 service == Service::Sync,
                 "app-1.0 users keep their data: move them with `eyrie nodes drain`"
             );
-            output::line(format_args!("Unassigned {} row(s).", open().await?.sync.unassign_node(&url).await?))
+            let directory = open().await?;
+            if !force {
+                directory.nodes.check_lost(url.as_str()).await?;
+            }
+            output::line(format_args!("Unassigned {} row(s).", directory.sync.unassign_node(&url).await?))
         }
     }
 }

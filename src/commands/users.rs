@@ -3,6 +3,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
+use eyrie_migrations::Store;
 use eyrie_node_assignment::{Delivery, Directory, PurgeOptions, Service, UserInfo};
 use eyrie_shared::{BaseUrl, Clock, Uid};
 use indicatif::HumanBytes;
@@ -46,6 +47,9 @@ pub enum Command {
         /// Their node is lost, or their data is missing there: move them without it
         #[arg(long)]
         abandon_data: bool,
+        /// Abandon data on a node that answers, or replace data that they left on the new node
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         limit: RateLimit,
     },
@@ -78,12 +82,15 @@ pub enum Command {
         /// The user's number, from `eyrie users list`
         #[arg(value_parser = uid)]
         uid: Uid,
+        /// Do not ask, on a terminal
+        #[arg(long, short)]
+        yes: bool,
     },
     /// Count the users
     Count(Count),
     /// Erase the data under Sync users' old uids, or app-1.0 users whose provider deleted their account
     Purge(Purge),
-    /// Let in a Firefox account that `allow_new_users = false` has turned away; without one, list them
+    /// Let in a Firefox account that `allow_new_users` has turned away; without one, list them
     Admit {
         /// As the list shows it, or its first characters
         account: Option<String>,
@@ -97,6 +104,9 @@ pub enum Command {
         /// Only sync-1.5 is possible
         #[arg(long, default_value_t = Service::Sync)]
         service: Service,
+        /// Although the node that has their data answers
+        #[arg(long)]
+        force: bool,
     },
 }
 
@@ -158,6 +168,16 @@ fn uid(text: &str) -> Result<Uid, &'static str> {
 }
 
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
+    if matches!(
+        command,
+        Command::List { .. }
+            | Command::Show { .. }
+            | Command::Count(_)
+            | Command::Admit { account: None }
+            | Command::Purge(Purge { dry_run: true, .. })
+    ) {
+        settings.check_current(Store::Directory).await?;
+    }
     let directory = settings.open_directory(Clock::system()).await?;
     match command {
         Command::List { after, limit, json } => {
@@ -175,7 +195,10 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
                 json,
             )
         }
-        Command::Move { uid, to, abandon_data, limit } => {
+        Command::Move { uid, to, abandon_data, force, limit } => {
+            if !force {
+                directory.moves.check_harmless(uid, &to, abandon_data).await?;
+            }
             let progress = eyrie_node_assignment::Progress::default();
             let moving = directory.moves.move_user(uid, &to, abandon_data, limit.rate, &progress);
             report(showing(&progress, moving).await??, &format!("uid {uid} lives on {to}"))
@@ -192,18 +215,41 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         Command::Unblock { uid } => {
             report(directory.users.set_blocked(uid, false).await?, &format!("Unblocked uid {uid}"))
         }
-        Command::Delete { uid } => report(directory.delete_user(uid).await?, &format!("Deleted uid {uid}")),
+        Command::Delete { uid, yes } => delete(&directory, uid, yes).await,
         Command::Count(count) => count.run(&directory).await,
         Command::Purge(purge) => purge.run(&directory, settings).await,
         Command::Admit { account } => admit(&directory, account.as_deref().map(str::trim)).await,
-        Command::Allocate { email, node, service } => {
+        Command::Allocate { email, node, service, force } => {
             ensure!(
                 service == Service::Sync,
                 "app-1.0 users are placed when they sign in; move one with `eyrie users move`"
             );
+            if node.is_some() && !force {
+                directory.sync.check_data_lost(&email).await?;
+            }
             show(&directory.users.get(directory.sync.allocate(email, node).await?.uid).await?, false)
         }
     }
+}
+
+async fn delete(directory: &Directory, uid: Uid, is_confirmed: bool) -> anyhow::Result<()> {
+    // A deletion that was begun earlier has left no user to describe.
+    let user = directory.users.get(uid).await.ok();
+    if let Some(user) = user.as_ref().filter(|_| !is_confirmed) {
+        let size = user.stored_bytes.map(|bytes| format!(" ({})", HumanBytes(bytes))).unwrap_or_default();
+        let what = match user.replaced_at {
+            Some(_) if user.service == Service::Sync.name() => "the data under this replaced uid",
+            _ => "the account, and all of its data",
+        };
+        output::confirm(format_args!("uid {uid} is {}. This erases {what}{size}, for good.", user.email))?;
+    }
+    report(directory.delete_user(uid).await?, &format!("Deleted uid {uid}"))?;
+    if let Some(user) = user.filter(|user| user.blocked)
+        && let Some(kept) = directory.users.find(&user.email).await?.first()
+    {
+        eprintln!("They stay blocked, until `eyrie users unblock {}`.", kept.uid);
+    }
+    Ok(())
 }
 
 async fn admit(directory: &Directory, wanted: Option<&str>) -> anyhow::Result<()> {

@@ -11,7 +11,7 @@ use eyrie_edge::EdgeSettings;
 use eyrie_migrations::Store;
 use eyrie_node::{BoardOperator, Extensions, NodeSettings, Quotas, SyncSettings};
 use eyrie_node_assignment::{AssignmentSettings, Directory, DirectorySettings, Service};
-use eyrie_shared::db::{DatabaseSettings, DatabaseUrl};
+use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl};
 use eyrie_shared::http::{HttpSettings, Limits};
 use eyrie_shared::{BaseUrl, Clock, keys, settings};
 use eyrie_tokenserver::{IdentitySettings, TokenServerSettings};
@@ -43,6 +43,9 @@ pub struct Settings {
     /// For the log, which cannot start until the settings are read.
     #[serde(skip)]
     pub warnings: Vec<String>,
+    /// For `doctor`: the settings file if it has any, and the files that it names.
+    #[serde(skip)]
+    pub files_with_secrets: Vec<PathBuf>,
     /// From the binary, and not from the file.
     #[serde(skip)]
     pub extensions: Extensions,
@@ -92,19 +95,30 @@ impl Settings {
         let overridden = environment
             .iter()
             .any(|(name, _)| settings::overridden_key(name).is_some() || name.starts_with("SYNC_"));
-        Self::parse(&text, &folder, environment).with_context(|| match (file, overridden) {
+        Self::parse(&text, file, &folder, environment).with_context(|| match (file, overridden) {
             (Some(file), true) => format!("in {} or the environment", file.display()),
             (Some(file), false) => format!("in {}", file.display()),
             (None, _) => "in the environment".to_owned(),
         })
     }
 
-    fn parse(text: &str, folder: &Path, environment: &[(String, String)]) -> anyhow::Result<Self> {
-        let (mut table, warnings) = mozilla::translate_if_theirs(settings::parse_toml(text)?, environment)?;
-        secret_files::read_into_table(&mut table, folder)?;
-        let environment = &secret_files::read_into_environment(environment, folder)?;
-        let mut settings =
-            Self { warnings, ..settings::resolve(&table, &spread_over_nodes(&table, environment))? };
+    fn parse(
+        text: &str,
+        file: Option<&Path>,
+        folder: &Path,
+        environment: &[(String, String)],
+    ) -> anyhow::Result<Self> {
+        let table = settings::parse_toml(text)?;
+        let mut files_with_secrets =
+            Vec::from_iter(file.filter(|_| secret_files::has_secret(&table)).map(Path::to_owned));
+        let (mut table, warnings) = mozilla::translate_if_theirs(table, environment)?;
+        secret_files::read_into_table(&mut table, folder, &mut files_with_secrets)?;
+        let environment = &secret_files::read_into_environment(environment, folder, &mut files_with_secrets)?;
+        let mut settings = Self {
+            warnings,
+            files_with_secrets,
+            ..settings::resolve(&table, &spread_over_nodes(&table, environment))?
+        };
         settings.warnings.extend(environment.iter().filter_map(|(name, _)| misspelled(name)));
         settings.anchor(folder);
         settings.default_to_https()?;
@@ -195,6 +209,15 @@ impl Settings {
         Directory::open(self.directory()?.clone(), self.database, clock)
             .await
             .context("cannot open the directory")
+    }
+
+    /// Fails if a command that only reads would have to migrate this store.
+    pub async fn check_current(&self, kind: Store) -> anyhow::Result<()> {
+        for store in self.stores().into_iter().filter(|store| store.kind == kind) {
+            let database = Database::new(store.url.clone(), self.database);
+            kind.check_current(&database).await.with_context(|| format!("cannot open the {kind}"))?;
+        }
+        Ok(())
     }
 
     pub fn board_operator(&self, clock: Clock) -> BoardOperator {

@@ -115,12 +115,24 @@ impl Theirs {
     fn storage(&mut self, common: &Common, serves_tokens: bool) -> anyhow::Result<Option<(Value, Value)>> {
         const URL: &str = "syncstorage.database_url";
         let enabled = self.flag("syncstorage.enabled")?;
+        // Its name in Mozilla's older releases.
+        if !self.0.contains_key(URL)
+            && let Some(url) = self.take("database_url")
+        {
+            self.0.insert(URL.to_owned(), url);
+        }
         // With the flag unset, the storage may be another server's, whose variables this one was given too.
         let on_demand = enabled.is_none() && serves_tokens;
         let url = self.0.get(URL).filter(|url| !url.is_empty()).map(|url| url.parse::<DatabaseUrl>());
         match (enabled, url) {
             (Some(false), _) | (None, None) => return Ok(None),
-            (_, Some(Err(_))) if on_demand => return Ok(None),
+            // A kind of database that this build cannot open is no slip of the keyboard.
+            (_, Some(Err(why)))
+                if on_demand
+                    && (self.0[URL].starts_with("spanner://") || why.starts_with("this build has no")) =>
+            {
+                return Ok(None);
+            }
             (_, Some(Err(why))) => bail!("SYNC_SYNCSTORAGE__DATABASE_URL: {why}"),
             (_, None) => {
                 bail!("SYNC_SYNCSTORAGE__ENABLED is on, and SYNC_SYNCSTORAGE__DATABASE_URL is missing")

@@ -100,7 +100,7 @@ async fn doctor_tries_the_secret_that_apps_add_printed() {
         format!("[edge]\ntokenserver_url = '{}'\napp_secret_file = 'secret'", cluster.token_server);
     std::fs::write(cluster.folder().join("edge.toml"), settings).unwrap();
     let doctor = async |secret: &str| {
-        std::fs::write(cluster.folder().join("secret"), secret).unwrap();
+        write_private(&cluster.folder().join("secret"), secret);
         cluster.eyrie("doctor --config edge.toml").await
     };
     assert!(doctor(&secret).await.unwrap().contains("accepts its secret"));
@@ -218,4 +218,13 @@ async fn leaving_an_allow_list_ends_a_users_sessions_and_tokens() {
         assert_eq!(may_play(browser, &site).await, is_listed);
     }
     assert_eq!(cluster.directory.column("uid", "eyrie_profiles"), [3]);
+}
+
+#[tokio::test]
+async fn a_page_learns_of_a_logout_elsewhere() {
+    let (cluster, _provider) = with_provider(Cluster::plan(1)).await;
+    let ((site, _edge), browser) = (edge(&cluster, "", "").await, Browser::default());
+    finish_login(&browser, &begin(&browser, &site, "").await).await;
+    cluster.eyrie("users revoke 1").await.unwrap();
+    assert_eq!(browser.open(&format!("{site}/eyrie/session")).await.ok()["signedIn"], false);
 }

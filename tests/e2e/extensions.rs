@@ -276,5 +276,44 @@ async fn a_faulty_extension_stops_the_start_and_the_message_names_the_fault() {
         migrations: &["CREATE TABEL things"] => "migration 1 of the extension `things` failed",
         migrations: &["CREATE TABLE things (id INT PRIMARY KEY, uid BIGINT)"] => "must start with an integer column named `uid`",
         migrations: &["CREATE TABLE things (uid BIGINT PRIMARY KEY, day DATE)"] => "`day` has the type `date`",
+        migrations: &[CREATE, "CREATE TABLE forgotten (uid BIGINT PRIMARY KEY)"] => "`forgotten` with a `uid`",
     }
+}
+
+/// It copies `things` ahead, and changes a row at the fence without a note. Its `audit` is nobody's.
+struct Forgetful;
+
+impl Extension for Forgetful {
+    fn name(&self) -> &'static str {
+        "things"
+    }
+
+    fn migrations(&self) -> Vec<Migration> {
+        Things { migrations: &[CREATE, "CREATE TABLE audit (uid BIGINT PRIMARY KEY)"], ..THINGS }.migrations()
+    }
+
+    fn tables(&self) -> Vec<UserTable> {
+        vec![UserTable::new("things").copied_ahead()]
+    }
+
+    fn unowned_tables(&self) -> Vec<&'static str> {
+        vec!["audit"]
+    }
+
+    fn start(&self, setup: &mut Setup) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+        setup.before_move(|conn, _| Ok(conn.batch_execute("UPDATE things SET note = 'late' WHERE n = 1")?));
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn a_change_that_was_not_noted_undoes_the_move_however_late_it_comes() {
+    let cluster = Cluster::plan(2).adjusted(|_, settings| add(settings, Forgetful)).launch().await;
+    cluster.login("alice").await.increment().await.ok();
+    let rows: Vec<String> = (1..=3000).map(|n| format!("(1, {n}, NULL, NULL, NULL)")).collect();
+    insert_things(&cluster.nodes[0].shard, &rows.join(", "));
+    assert!(move_alice(&cluster, 1).await.unwrap_err().contains("`things` differs"));
+    // The second time, the hook changes nothing.
+    move_alice(&cluster, 1).await.unwrap();
+    assert_eq!(cluster.nodes[1].shard.count("things WHERE note = 'late'"), 1);
 }

@@ -67,9 +67,9 @@ async fn a_score_moves_with_its_user_and_goes_with_their_data() {
     assert_eq!(cluster.nodes[1].shard.column("uid", "eyrie_scores"), [2]);
 
     // Left behind, a score leaves the board. It is back when its user is.
-    move_user(&cluster, 1, 1, " --abandon-data").await;
+    move_user(&cluster, 1, 1, " --abandon-data --force").await;
     shows(&two, "b", "1 u2 20").await;
-    move_user(&cluster, 1, 0, " --abandon-data").await;
+    move_user(&cluster, 1, 0, " --abandon-data --force").await;
     shows(&two, "b", "1 u2 20, 2 u1 10").await;
 }
 

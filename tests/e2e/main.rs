@@ -12,6 +12,7 @@
 
 mod support;
 
+mod accidents;
 mod assertions;
 mod assignment;
 mod bad_input;
@@ -28,6 +29,7 @@ mod faults;
 mod game;
 mod gate_model;
 mod hardening;
+mod health;
 mod identity;
 mod large_moves_under_faults;
 mod layout;
@@ -37,6 +39,7 @@ mod loadtest;
 mod mislaid_stores;
 mod moves;
 mod moves_under_faults;
+mod neighbours;
 mod oidc_sign_on;
 mod placement;
 mod postgres;
@@ -56,6 +59,7 @@ mod sign_on;
 mod signed_requests;
 mod stable_interfaces;
 mod storage;
+mod strangers;
 mod sync_errors;
 mod sync_hosting;
 mod sync_model;

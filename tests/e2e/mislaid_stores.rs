@@ -92,6 +92,7 @@ async fn a_used_node_that_joins_an_empty_directory_brings_its_users() {
             cluster.eyrie(&add).await.unwrap();
             cluster.revive(Role::Node(0)).await;
         }
+        eventually("the node has answered", async || cluster.directory.count("eyrie_outages") == 0).await;
         cluster.until_standing(0, "unrecognised").await;
         assert_eq!(cluster.ask("stranger", json!({})).await.outcome(), (503, "recovering"));
         cluster.manual.advance(31);

@@ -149,11 +149,14 @@ async fn moving_back_finds_abandoned_data_unless_the_user_has_erased_theirs() {
     let cluster = Cluster::of(2).await;
     cluster.client("alice").save_game(77, None).await.unwrap();
     for (erase, number) in [(false, 77), (true, 0)] {
-        cluster.eyrie(&format!("users move 1 --to {} --abandon-data", cluster.nodes[1].url)).await.unwrap();
+        cluster
+            .eyrie(&format!("users move 1 --to {} --abandon-data --force", cluster.nodes[1].url))
+            .await
+            .unwrap();
         if erase {
             cluster.client("alice").erase().await.unwrap();
         }
-        cluster.eyrie(&format!("users move 1 --to {}", cluster.nodes[0].url)).await.unwrap();
+        cluster.eyrie(&format!("users move 1 --to {} --force", cluster.nodes[0].url)).await.unwrap();
         assert_eq!(cluster.login("alice").await.number().await, number);
     }
 }

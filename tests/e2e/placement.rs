@@ -120,6 +120,9 @@ async fn rows_that_plain_sql_inserts_with_their_ids_do_not_get_in_the_way() {
     cluster.directory.sql(&format!("INSERT INTO users VALUES {}", rows.collect::<Vec<_>>().join(", ")));
     cluster.directory.sql("INSERT INTO nodes VALUES (2, 1, 'https://old.example', 0, 20, 20, 0, 0)");
     assert_eq!(cluster.login("alice").await.uid, 21);
-    cluster.eyrie("nodes add https://new.example --service sync-1.5 --capacity 1").await.unwrap();
+    cluster
+        .eyrie("nodes add https://new.example --service sync-1.5 --capacity 1 --kind mozilla")
+        .await
+        .unwrap();
     assert_eq!(cluster.directory.column("id", "nodes ORDER BY id"), [1, 2, 3]);
 }

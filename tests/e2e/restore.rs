@@ -128,7 +128,7 @@ async fn backup_and_doctor_neither_create_nor_migrate_a_directory() {
     let folder = tempfile::tempdir().unwrap();
     let (folder, store) = (folder.path(), Store::sqlite(folder.path(), "old"));
     let settings = format!("[directory]\nurl = '{}'\nmaster_secrets = ['{MASTER}']", store.url);
-    std::fs::write(folder.join("eyrie.toml"), settings).unwrap();
+    write_private(&folder.join("eyrie.toml"), &settings);
     assert!(eyrie(folder, &["doctor"]).await.unwrap().contains("does not exist yet"));
     let _ = eyrie(folder, &["backup", "nothing"]).await;
     assert!(!folder.join("old.db").exists());

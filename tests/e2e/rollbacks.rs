@@ -107,13 +107,13 @@ async fn data_that_is_abandoned_counts_as_lost() {
     let cluster = Cluster::plan(2).apart().launch().await;
     let alice = cluster.login("alice").await;
     let left_behind = write(&alice, "a").await;
-    move_user(&cluster, &alice, 1, " --abandon-data").await;
+    move_user(&cluster, &alice, 1, " --abandon-data --force").await;
     let alice = cluster.login("alice").await;
     assert_eq!(since(&alice, left_behind).await, (410, Some(0)));
     let elsewhere = write(&alice, "b").await;
     assert_eq!(since(&alice, left_behind).await, (410, Some(0)));
 
-    move_user(&cluster, &alice, 0, " --abandon-data").await;
+    move_user(&cluster, &alice, 0, " --abandon-data --force").await;
     let alice = cluster.login("alice").await;
     write(&alice, "c").await;
     assert_eq!(
@@ -327,6 +327,11 @@ async fn a_recovery_finds_forgotten_nodes_and_names_who_has_two_accounts() {
     move_user(&cluster, &mover, 1, "").await;
     cluster.settle().await;
     cluster.restart(Role::TokenServer).await;
+    eventually("both shards know the same nodes", async || {
+        let rosters = cluster.directory.column("roster", "eyrie_marks");
+        rosters[0] != 0 && rosters[0] == rosters[1]
+    })
+    .await;
     cluster.kill(Role::TokenServer).await;
 
     // The operator remembers only the first node, on which nobody lives.
@@ -367,7 +372,7 @@ async fn a_nodes_own_word_moves_blocks_and_deletes_nobody() {
     cluster.settle().await;
     // It claims bob as erased, with the seal of a deletion, and a uid that would use all others up.
     cluster.nodes[0].shard.sql(
-        "INSERT INTO gates VALUES (2, 2, 9999999999999, 0, 7, 7, 0, 0, 0), (9000000000000000, 0, 0, 0, 0, 0, 0, 0, 0);
+        "INSERT INTO gates VALUES (2, 2, 9999999999999, 0, 7, 7, 0, 0, 0, FALSE), (9000000000000000, 0, 0, 0, 0, 0, 0, 0, 0, FALSE);
          UPDATE eyrie_seals SET uid = 2",
     );
     cluster.eyrie("recover").await.unwrap();
@@ -409,6 +414,41 @@ async fn a_copy_of_the_directory_serves_nobody_and_is_not_obeyed() {
     copy.eyrie("recover").await.unwrap();
     eventually("the copy serves", async || copy.ask("bob", json!({})).await.code == 200).await;
     assert_eq!(ids(&copy.login("bob").await).await, ["b"]);
+}
+
+#[tokio::test]
+async fn a_copy_of_the_directory_that_signs_someone_up_at_once_does_not_take_the_node() {
+    let live = Cluster::plan(1).apart().launch().await;
+    write(&live.login("alice").await, "a").await;
+    let mut copy = Cluster::plan(0).apart();
+    copy.open_directory().await;
+    live.settle().await;
+    copy.directory.go_back_to(&live.directory.snapshot());
+    copy.start(Role::TokenServer).await;
+    copy.ask("newcomer", json!({})).await;
+    eventually("the copy has met its rival", async || {
+        copy.ask("alice", json!({})).await.text.contains("follows another running directory")
+    })
+    .await;
+    assert_eq!(ids(&live.login("alice").await).await, ["a"]);
+}
+
+#[tokio::test]
+async fn a_lost_accounts_token_is_refused_although_the_copy_has_a_call_waiting() {
+    let mut cluster = Cluster::machine(1);
+    cluster.start(Role::Machine).await;
+    cluster.login("alice").await;
+    cluster.settle().await;
+    cluster.kill(Role::Machine).await;
+
+    let uid = cluster.directory.column("uid", "users")[0];
+    cluster.eyrie(&format!("users revoke {uid}")).await.unwrap();
+    assert_eq!(cluster.directory.count("eyrie_outbox"), 1);
+    let copy = [cluster.directory.snapshot(), cluster.nodes[0].shard.snapshot()];
+    cluster.start(Role::Machine).await;
+    let bob = cluster.login("bob").await;
+    put_all_back(&mut cluster, &copy).await;
+    assert_eq!(bob.put("/records/notes/more", json!({})).await.code, 401);
 }
 
 #[tokio::test]

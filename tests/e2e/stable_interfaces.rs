@@ -13,7 +13,8 @@ async fn openapi_documents() {
     // The webhook and `Mode::Dev` add the routes that are off by default.
     let webhook = "[[identity]]\nname = 'mozilla'\nkind = 'mozilla'\nwebhook = true\n";
     std::fs::write(&file, std::fs::read_to_string(&file).unwrap() + webhook).unwrap();
-    let settings = Settings::read(Some(&file), &[]).unwrap();
+    let mut settings = Settings::read(Some(&file), &[]).unwrap();
+    settings.node.as_mut().unwrap().apps = None;
     let _servers = Servers::start(&settings, Mode::Dev, Clock::system()).await.unwrap();
 
     for (name, url) in [("token_server", local(port)), ("node", local(port + 10))] {

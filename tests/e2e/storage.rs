@@ -223,7 +223,9 @@ async fn each_table_that_holds_a_users_rows_moves_with_them() {
 ));
     let mut moving = [
         eyrie_node::user_tables(),
-        ["gates", "eyrie_seals", "eyrie_copies", "eyrie_copy_changes"].map(String::from).into(),
+        ["gates", "eyrie_seals", "eyrie_copies", "eyrie_copy_changes", "eyrie_unfinished_writes"]
+            .map(String::from)
+            .into(),
     ]
     .concat();
     tables.sort();

@@ -178,7 +178,11 @@ async fn with_the_flag_unset_the_storage_database_is_left_alone_until_a_storage_
     for url in ["spanner://projects/p", "postgres://u@127.0.0.1:1/sync", "mysql://u@127.0.0.1:1/sync"] {
         let mozilla = unset().await.with("SYNCSTORAGE__DATABASE_URL", url).launch().await;
         mozilla.uid("alice", 1, 1, "aaaa").await;
-        get(&format!("{}/__heartbeat__", mozilla.url)).await.ok();
+        let is_ours = url.parse::<eyrie_shared::db::DatabaseUrl>().is_ok();
+        assert_eq!(
+            get(&format!("{}/__heartbeat__", mozilla.url)).await.code,
+            if is_ours { 503 } else { 200 }
+        );
         mozilla.eyrie("migrate").await.unwrap();
     }
     let plan = unset().await;

@@ -56,6 +56,7 @@ async fn revoking_blocking_and_deleting_reach_the_node() {
     cluster.eyrie("users delete 1").await.unwrap();
     assert_eq!(cluster.nodes[0].shard.column("uid", "eyrie_records"), [bob.uid]);
     assert_eq!(again.put("/storage/tabs/a", json!({})).await.code, 401);
+    cluster.eyrie("users unblock 3").await.unwrap();
     assert_eq!(cluster.sync_login("alice").await.get("/info/collections").await.ok(), json!({}));
 }
 

@@ -264,7 +264,9 @@ async fn the_node_and_user_scripts() {
     let mozilla = Mozilla::new().await;
     let run = async |command: &str| mozilla.eyrie(&format!("{command} --service sync-1.5")).await;
     let second = |column| mozilla.db.column(column, "nodes WHERE node = 'https://two'")[0];
-    run("nodes add https://two --capacity 50 --available 5 --current-load 2 --backoff").await.unwrap();
+    run("nodes add https://two --capacity 50 --available 5 --current-load 2 --backoff --kind mozilla")
+        .await
+        .unwrap();
     run("nodes set https://two --capacity 60 --downed").await.unwrap();
     assert_eq!(["capacity", "available", "current_load", "downed", "backoff"].map(second), [60, 5, 2, 1, 1]);
     run("nodes set https://two --downed false").await.unwrap();
@@ -273,7 +275,7 @@ async fn the_node_and_user_scripts() {
 
     run("users allocate alice@fxa").await.unwrap();
     assert_eq!(mozilla.row(1), [Some(0), Some(0), None]);
-    run("users allocate alice@fxa https://two").await.unwrap();
+    run("users allocate alice@fxa https://two --force").await.unwrap();
     assert_eq!(
         (mozilla.ask("alice", 0, 0, "").await.ok()["api_endpoint"].as_str(), second("current_load")),
         (Some("https://two/1.5/2"), 2)
@@ -287,7 +289,7 @@ async fn the_node_and_user_scripts() {
     );
 
     assert!(run("nodes remove https://two").await.unwrap_err().contains("unassign"));
-    run("nodes unassign https://two").await.unwrap();
+    run("nodes unassign https://two --force").await.unwrap();
     run("nodes remove https://two").await.unwrap();
     assert_eq!(mozilla.uid("alice", 0, 0, "").await, 3);
 

@@ -302,10 +302,9 @@ async fn a_request_that_meets_a_copy_which_another_process_has_just_begun_sees_n
         "UPDATE eyrie_sync_imports SET their_version = 1, own_version = NULL; DELETE FROM eyrie_records;";
 
     // A write stores its nonce in its own transaction, which is after the check in front of the routes.
-    // It comes before any read, whose nonce would be stored at some later moment.
     install
         .shard
-        .sql(&format!("CREATE TRIGGER intruder AFTER INSERT ON eyrie_nonces BEGIN {begin_copy} END"));
+        .sql(&format!("CREATE TRIGGER intruder AFTER INSERT ON eyrie_write_nonces BEGIN {begin_copy} END"));
     assert_eq!(user.put("/storage/tabs/new", json!({"payload": "ours"})).await.code, 503);
     install.shard.sql("DROP TRIGGER intruder");
     view.assert_served_to(&user).await;

@@ -328,7 +328,7 @@ test("after a node's data was abandoned", async (t) => {
   async function abandon(user) {
     const { uid, apiEndpoint } = await device(user).client.token();
     const other = cluster.nodes.find((node) => !apiEndpoint.startsWith(node));
-    await cluster.run("users", "move", `${uid}`, "--to", other, "--abandon-data");
+    await cluster.run("users", "move", `${uid}`, "--to", other, "--abandon-data", "--force");
   }
 
   async function abandoned(t) {

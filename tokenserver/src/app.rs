@@ -9,9 +9,9 @@ use eyrie_shared::token::{self, Claims};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::TokenServer;
 use crate::identity::{Identity, IdentityError};
 use crate::request::{NEWEST_VERSION, Repeated, TokenRequest, authorization};
+use crate::{NewUsers, TokenServer};
 
 const MAX_DEVICE_BYTES: usize = 128;
 
@@ -132,7 +132,8 @@ impl TokenServer {
                 .any(|(provider, _)| provider.name == identity.provider),
             issued_at: identity.asserted.issued_at,
             device,
-            allow_new_user: self.settings.allow_new_users,
+            allow_new_user: self.settings.allow_new_users == NewUsers::All,
+            allow_first_user: self.settings.allow_new_users == NewUsers::First,
             device_policy,
         };
         Ok(self.directory.login.sign_in(sign_in).await?)

@@ -17,5 +17,5 @@ mod sync;
 pub use dev::DevProvider;
 pub use identity::{IdentitySettings, Providers};
 pub use server::{TokenServer, TokenServerParts};
-pub use settings::TokenServerSettings;
+pub use settings::{NewUsers, TokenServerSettings};
 pub use sign_on::{App, Apps};

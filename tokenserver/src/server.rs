@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use axum::Router;
-use eyrie_node_assignment::{Directory, DirectoryError, Kind, Service};
+use eyrie_node_assignment::{Directory, DirectoryError, Service};
 use eyrie_shared::http::Limits;
 use eyrie_shared::{BaseUrl, Clock, Tasks};
 
@@ -42,7 +42,7 @@ impl TokenServer {
             providers.add(dev.provider());
         }
         if let Some(url) = &settings.sync_node_url {
-            directory.nodes.ensure(Service::Sync, Kind::Mozilla, url, settings.sync_node_capacity).await?;
+            directory.nodes.ensure_initial(url, settings.sync_node_capacity).await?;
         }
         let directory = directory.delegating_to(settings.assignment_url.clone());
         let sync = directory.settings().sync_secret.as_ref().map(|secret| SyncKeys::new(secret, &settings));
@@ -57,6 +57,13 @@ impl TokenServer {
             app_keys: NodeKeys::new(Service::App),
             sync,
         });
+        let changed = server.directory.users.check_providers(server.providers.facts()).await?;
+        if changed.iter().any(|provider| !provider.allow_list.is_empty()) {
+            sign_on::revoke_delisted(&server).await?;
+        }
+        for provider in changed {
+            server.directory.users.record_provider(provider).await?;
+        }
         if server.directory.settings().offers(Service::App) {
             sign_on::sign_out_delisted(&server).await?;
             sign_on::start_background_work(&server, &tasks);

@@ -12,7 +12,7 @@ pub struct TokenServerSettings {
     pub public_url: Option<BaseUrl>,
     /// A token's default and longest life, in seconds.
     pub token_duration: NonZeroU32,
-    pub allow_new_users: bool,
+    pub allow_new_users: NewUsers,
     /// Signing in on one device ends the others' tokens.
     pub one_device: bool,
     /// The assignment server that places new users. Without it, this process does.
@@ -56,7 +56,7 @@ impl Default for TokenServerSettings {
             remember_duration: nonzero!(30 * 86_400),
             sessions_per_user: nonzero!(100),
             service_tokens_per_user: nonzero!(200),
-            allow_new_users: true,
+            allow_new_users: NewUsers::All,
             one_device: false,
             assignment_url: None,
             cors_origins: Vec::new(),
@@ -72,5 +72,25 @@ impl Default for TokenServerSettings {
 impl TokenServerSettings {
     pub fn url(&self) -> Result<BaseUrl, SettingsError> {
         settings::url_of("tokenserver", self.public_url.as_ref(), &self.listen)
+    }
+}
+
+/// Who may sign up. In the settings it is `true`, `"first"` or `false`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NewUsers {
+    All,
+    /// Only the service's first user.
+    First,
+    Nobody,
+}
+
+impl<'de> Deserialize<'de> for NewUsers {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match String::deserialize(deserializer)?.trim().to_lowercase().as_str() {
+            "true" | "1" | "on" | "yes" => Ok(Self::All),
+            "first" => Ok(Self::First),
+            "false" | "0" | "off" | "no" => Ok(Self::Nobody),
+            _ => Err(serde::de::Error::custom("`allow_new_users` is true, false or \"first\"")),
+        }
     }
 }

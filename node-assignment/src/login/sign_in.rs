@@ -29,6 +29,9 @@ pub struct SignIn {
     pub issued_at: Option<i64>,
     pub device: Option<String>,
     pub allow_new_user: bool,
+    /// A new user is allowed all the same if the service has never had one.
+    #[serde(default)]
+    pub allow_first_user: bool,
     pub device_policy: DevicePolicy,
 }
 
@@ -71,6 +74,7 @@ impl Login {
         }
         let (now, uids) = (self.store.clock.millis(), UidScheme::of(&self.store.settings, Service::App));
         if record.is_none()
+            && request.allow_new_user
             && let Some((account, _)) = self.new_users.place(request.new_user(uids, now)).await?
         {
             self.gates.deliver_soon();
@@ -107,7 +111,11 @@ impl SignIn {
 
     fn check(&self, record: Option<&Record>) -> Result<(), DirectoryError> {
         let Some(record) = record else {
-            return if self.allow_new_user { Ok(()) } else { Err(DirectoryError::NewUsersDisabled) };
+            return if self.allow_new_user || self.allow_first_user {
+                Ok(())
+            } else {
+                Err(DirectoryError::NewUsersDisabled)
+            };
         };
         if record.account.as_ref().is_some_and(|account| account.blocked) {
             return Err(DirectoryError::Blocked);
@@ -162,6 +170,9 @@ impl SignIn {
     }
 
     fn create(&self, conn: &mut Connection, uids: UidScheme, now: i64) -> Result<Admission, DirectoryError> {
+        if !self.allow_new_user && crate::service::has_had_users(conn, Service::App)? {
+            return Err(DirectoryError::NewUsersDisabled);
+        }
         let node = placement::place_app_user(conn)?;
         Ok(self.admission(&create_one(conn, &self.new_user(uids, now), Place::from(&node))?))
     }

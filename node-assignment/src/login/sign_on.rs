@@ -28,6 +28,7 @@ impl Login {
             issued_at: None,
             device,
             allow_new_user: false,
+            allow_first_user: false,
             device_policy,
         };
         Ok(Some(self.sign_in(request).await?).filter(|admission| admission.uid == uid))

@@ -62,6 +62,21 @@ pub(super) fn obstacle(record: &Record) -> Option<String> {
 
 pub(super) const MOZILLAS_NODES: &str = "Mozilla's storage servers cannot hand data over";
 
+/// Those of `uids` who once left the node at `url` without their data. A copy would replace it.
+pub(super) fn with_data_left_at(conn: &mut Connection, uids: &[Uid], url: &str) -> QueryResult<Vec<Uid>> {
+    leftovers::table
+        .filter(leftovers::uid.eq_any(uids).and(leftovers::url.eq(url)))
+        .select(leftovers::uid)
+        .load(conn)
+}
+
+pub(super) fn would_overwrite(uid: Uid, url: &str) -> DirectoryError {
+    DirectoryError::Conflict(format!(
+        "uid {uid} left data on {url}, which this move would replace; `eyrie users move {uid} --to {url} --force` \
+         does so, and with --abandon-data too it brings them back to that data"
+    ))
+}
+
 /// A registered node that has gates.
 pub(super) fn own_node(conn: &mut Connection, service: Service, url: &str) -> Result<Node, DirectoryError> {
     let node = nodes::get(conn, service, url)?;

@@ -12,7 +12,7 @@ use eyrie_shared::db::Connection;
 use eyrie_shared::{BaseUrl, Uid, lock, nonzero};
 use futures_util::future::{join_all, try_join_all};
 
-use super::bookkeeping::{MOZILLAS_NODES, Route, own_node};
+use super::bookkeeping::{MOZILLAS_NODES, Route, own_node, with_data_left_at, would_overwrite};
 use super::mover::{Mover, Outcome};
 use super::plan::{Plan, Transfer};
 use super::{Moves, Progress, Rate};
@@ -210,8 +210,17 @@ impl Moves {
                 }
                 Ok(living.order(users::uid).limit(left.min(PAGE)).select(users::uid).load::<Uid>(conn)?)
             };
-            let uids = self.store.read(page).await?;
+            let mut uids = self.store.read(page).await?;
             let Some(&last) = uids.last() else { break };
+            if !round.goal.abandons_data() {
+                let (all, to) = (uids.clone(), route.to.clone());
+                let spared = self.store.read(move |conn| Ok(with_data_left_at(conn, &all, &to)?)).await?;
+                uids.retain(|uid| !spared.contains(uid));
+                // A rebalance takes others in their place.
+                if let (Some(uid), Goal::Drain { .. }) = (spared.first(), round.goal) {
+                    let _ = round.unmovable.set(would_overwrite(*uid, &route.to));
+                }
+            }
             (*cursor, left) = (last, left - uids.len() as i64);
             let waiting = Mutex::new(uids.into_iter());
             join_all((0..lanes).map(|_| self.run_lane(round, &route, &waiting, round.concurrency / lanes)))

@@ -11,6 +11,7 @@ use super::mover::Mover;
 use super::{Move, Moves, Progress, Rate, Unfinished};
 use crate::error::DirectoryError;
 use crate::gates::Delivery;
+use crate::nodes::canonical;
 use crate::service::Service;
 use crate::users::Record;
 
@@ -71,6 +72,33 @@ impl Moves {
             return Ok(self.gates.delivery(uid).await);
         }
         Err(DirectoryError::Conflict(format!("others keep moving uid {uid}; try again when they are done")))
+    }
+
+    /// Fails if the move would give up data that is not lost, or overwrite data that the user left at `to`.
+    pub async fn check_harmless(
+        &self,
+        uid: Uid,
+        to: &BaseUrl,
+        abandon_data: bool,
+    ) -> Result<(), DirectoryError> {
+        let target = to.to_string();
+        let look = move |conn: &mut Connection| {
+            let is_missing = missing_data::table.find(uid).count().get_result::<i64>(conn)? > 0;
+            Ok((
+                Record::by_uid(conn, uid)?.node_url,
+                is_missing,
+                bookkeeping::with_data_left_at(conn, &[uid], &target)?,
+            ))
+        };
+        match self.store.read(look).await? {
+            (Some(home), false, _) if abandon_data && canonical(&home) != to.as_str() => {
+                self.nodes.check_lost(&home).await
+            }
+            (.., left) if !abandon_data && !left.is_empty() => {
+                Err(bookkeeping::would_overwrite(uid, to.as_str()))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Undoes the user's unfinished move. With a `number`, it leaves any later move alone.

@@ -2,11 +2,12 @@
 
 pub(crate) mod client;
 mod greeting;
+mod inspection;
 mod kinds;
 mod load_counts;
 pub(crate) mod marks;
 pub(crate) mod placement;
-mod probes;
+pub(crate) mod probes;
 mod registration;
 mod registry;
 mod renaming;

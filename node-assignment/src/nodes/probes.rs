@@ -1,17 +1,23 @@
-//! Probes keep new users off a node that does not answer. They never touch the operator's flags.
+//! Probes keep new users off a node that cannot serve them. They never touch the operator's flags.
 
 use std::collections::HashMap;
+use std::num::NonZeroU16;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::outages;
+use eyrie_shared::db::Connection;
 use eyrie_shared::gate::NodeStatus;
-use eyrie_shared::{Tasks, lock};
+use eyrie_shared::{Tasks, lock, nonzero};
 use futures_util::future::join_all;
 
-use super::{Node, Nodes};
+use super::{Node, Nodes, canonical};
 use crate::error::DirectoryError;
+use crate::service::Service;
+
+pub(crate) const PROBE_SECONDS: NonZeroU16 = nonzero!(1);
+pub(crate) const PROBE_FAILURES: NonZeroU16 = nonzero!(3);
 
 impl Nodes {
     /// Marks each failing node that answers again as healthy.
@@ -22,6 +28,11 @@ impl Nodes {
             }
         }
         Ok(())
+    }
+
+    /// For a token server that places users itself, and has no settings for probes.
+    pub fn start_default_probes(&self, tasks: &Tasks) {
+        self.start_probes(Duration::from_secs(PROBE_SECONDS.get().into()), PROBE_FAILURES.get(), tasks);
     }
 
     /// Marks a node as failing once it has missed `threshold` probes in a row.
@@ -47,14 +58,40 @@ impl Nodes {
         });
     }
 
+    /// Fails if the node at `url` has another commons than the first node that answers.
+    pub async fn check_commons(&self, url: &str, status: &NodeStatus) -> Result<(), DirectoryError> {
+        let mut nodes = self.store.read(|conn| Ok(super::of_service(conn, Service::App)?)).await?;
+        nodes.truncate(
+            nodes
+                .iter()
+                .take_while(|node| status.commons_id.is_some() && canonical(&node.url) != url)
+                .count(),
+        );
+        let statuses = join_all(nodes.iter().map(|node| self.client.status(&node.url))).await;
+        check_serving(
+            url,
+            &NodeStatus { problem: None, ..status.clone() },
+            first_commons(&nodes, &statuses).as_ref(),
+        )
+    }
+
     async fn probe(
         &self,
         wanted: impl Fn(&Node) -> bool,
     ) -> Result<Vec<(Node, Result<NodeStatus, DirectoryError>)>, DirectoryError> {
-        let mut nodes = self.store.read(|conn| Ok(super::with_gates(conn)?)).await?;
-        nodes.retain(wanted);
+        let nodes = self.store.read(|conn| Ok(super::with_gates(conn)?)).await?;
+        if !nodes.iter().any(&wanted) {
+            return Ok(Vec::new());
+        }
         let statuses = join_all(nodes.iter().map(|node| self.status(&node.url))).await;
-        Ok(nodes.into_iter().zip(statuses).collect())
+        let first_commons = first_commons(&nodes, &statuses);
+        let judge = |(node, status): (Node, Result<NodeStatus, DirectoryError>)| {
+            let status = status.and_then(|status| {
+                check_serving(&node.url, &status, first_commons.as_ref()).map(|()| status)
+            });
+            (node, status)
+        };
+        Ok(nodes.into_iter().zip(statuses).map(judge).filter(|(node, _)| wanted(node)).collect())
     }
 
     async fn record_outage(&self, node: &Node, cause: Option<String>) -> Result<(), DirectoryError> {
@@ -63,16 +100,48 @@ impl Nodes {
             None => tracing::info!(node = node.url, "a node answers again"),
         }
         let (id, now) = (node.id, self.store.clock.millis());
-        self.store
-            .change(move |conn| {
-                diesel::delete(outages::table.find(id)).execute(conn)?;
-                if let Some(cause) = &cause {
-                    let cause: String = cause.chars().take(1000).collect();
-                    let row = (outages::nodeid.eq(id), outages::since.eq(now), outages::cause.eq(cause));
-                    diesel::insert_into(outages::table).values(row).execute(conn)?;
-                }
-                Ok(())
-            })
-            .await
+        self.store.change(move |conn| Ok(save_outage(conn, id, cause.as_deref(), now)?)).await
+    }
+}
+
+pub(super) fn save_outage(
+    conn: &mut Connection,
+    node: i64,
+    cause: Option<&str>,
+    now: i64,
+) -> QueryResult<()> {
+    diesel::delete(outages::table.find(node)).execute(conn)?;
+    if let Some(cause) = cause {
+        let cause: String = cause.chars().take(1000).collect();
+        let row = (outages::nodeid.eq(node), outages::since.eq(now), outages::cause.eq(cause));
+        diesel::insert_into(outages::table).values(row).execute(conn)?;
+    }
+    Ok(())
+}
+
+/// The URL of the first node that names a commons, and that commons' id.
+fn first_commons(
+    nodes: &[Node],
+    statuses: &[Result<NodeStatus, DirectoryError>],
+) -> Option<(String, String)> {
+    nodes
+        .iter()
+        .zip(statuses)
+        .find_map(|(node, status)| Some((node.url.clone(), status.as_ref().ok()?.commons_id.clone()?)))
+}
+
+fn check_serving(
+    url: &str,
+    status: &NodeStatus,
+    commons: Option<&(String, String)>,
+) -> Result<(), DirectoryError> {
+    if let Some(problem) = &status.problem {
+        return Err(DirectoryError::Stuck(format!("{url} cannot write to its shard: {problem}")));
+    }
+    match commons.zip(status.commons_id.as_ref()) {
+        Some(((first, id), own)) if id != own => Err(DirectoryError::Conflict(format!(
+            "{url} has another commons than {first}, which would split the leaderboards; give both the same database under [commons]"
+        ))),
+        _ => Ok(()),
     }
 }

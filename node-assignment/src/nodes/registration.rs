@@ -1,10 +1,10 @@
 //! A node that runs in a process with the directory's settings registers itself.
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::shards;
-use eyrie_shared::BaseUrl;
+use eyrie_migrations::directory::{shards, users};
 use eyrie_shared::db::Connection;
 use eyrie_shared::gate::NodeStatus;
+use eyrie_shared::{BaseUrl, Uid};
 
 use super::{Kind, Nodes, canonical};
 use crate::error::DirectoryError;
@@ -45,14 +45,37 @@ impl Nodes {
         })
     }
 
+    /// Registers the Sync node that a token server's settings name. If the only other does not answer, the
+    /// setting was most likely corrected, and its users must not stay at the old address.
+    pub async fn ensure_initial(&self, url: &BaseUrl, capacity: i32) -> Result<(), DirectoryError> {
+        let nodes = self.store.read(|conn| Ok(super::of_service(conn, Service::Sync)?)).await?;
+        if let [old] = &nodes[..]
+            && canonical(&old.url) != url.as_str()
+            && !self.is_serving(&old.url).await?
+        {
+            if old.load == 0 {
+                return self.rename(&old.url, url).await;
+            }
+            return Err(DirectoryError::Conflict(format!(
+                "the settings name the Sync node {url}, and the users live on {0}, which does not answer; if its address has \
+             changed, run `eyrie nodes rename {0} {url}`; for a second node, `eyrie nodes add {url} --service sync-1.5 --capacity N`",
+                old.url
+            )));
+        }
+        self.ensure(Service::Sync, Kind::Mozilla, url, capacity).await.map(drop)
+    }
+
     /// Tells whether it may be registered under `url`.
     async fn may_register(&self, url: &BaseUrl, status: NodeStatus) -> Result<bool, DirectoryError> {
         let known_at = shards::table.filter(shards::id.eq(status.shard_id.clone())).select(shards::url);
         let look = move |conn: &mut Connection| {
             let nodes = super::with_gates(conn)?;
-            Ok((known_at.clone().load::<String>(conn)?, last_uid(conn)?, nodes))
+            // A user of Mozilla's kind of node has a row, and no account.
+            let has_users = last_uid(conn)?.get() > 0
+                || !users::table.select(users::uid).limit(1).load::<Uid>(conn)?.is_empty();
+            Ok((known_at.clone().load::<String>(conn)?, has_users, nodes))
         };
-        let (known_at, last_uid, nodes) = self.store.snapshot(look).await?;
+        let (known_at, has_users, nodes) = self.store.snapshot(look).await?;
         let registered = |url: &str| nodes.iter().find(|node| canonical(&node.url) == url);
         if registered(url.as_str()).is_none()
             && let Some(old) = known_at.iter().find_map(|old| registered(old))
@@ -72,7 +95,7 @@ impl Nodes {
         }
         // A mistyped URL gives an empty directory too, so it is rebuilt only on request.
         if known_at.is_empty()
-            && last_uid.get() == 0
+            && !has_users
             && status.last_uid.get() > 0
             && !self.store.needs_recovery().await?
         {
@@ -81,6 +104,9 @@ impl Nodes {
                  back with `eyrie import` or `eyrie restore`; if it is lost for good, `eyrie recover --at-next-start` rebuilds it"
                     .into(),
             ));
+        }
+        if registered(url.as_str()).is_none() {
+            self.check_commons(url.as_str(), &status).await?;
         }
         self.client.check_shard(url.as_str(), status).await.map(|_| true)
     }

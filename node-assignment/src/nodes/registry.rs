@@ -2,12 +2,13 @@
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::{
-    leftovers, moves, nodes, outages, outbox, own_sync_nodes, services, shards, users,
+    leftovers, moves, nodes, outages, outbox, own_sync_nodes, removed_nodes, services, shards, users,
 };
 use eyrie_shared::BaseUrl;
 use eyrie_shared::db::Connection;
 use serde::{Deserialize, Serialize};
 
+use super::probes::save_outage;
 use super::{Kind, Nodes, kinds};
 use crate::error::DirectoryError;
 use crate::service::{self, Service};
@@ -75,6 +76,18 @@ impl Nodes {
         url: &BaseUrl,
         columns: NodeChange,
     ) -> Result<NodeInfo, DirectoryError> {
+        self.add_with_problem(service, url, columns, None).await
+    }
+
+    /// With a `problem`, it gets no users until it passes a probe.
+    pub(super) async fn add_with_problem(
+        &self,
+        service: Service,
+        url: &BaseUrl,
+        columns: NodeChange,
+        problem: Option<String>,
+    ) -> Result<NodeInfo, DirectoryError> {
+        let now = self.store.clock.millis();
         columns.check()?;
         columns.capacity.ok_or_else(|| DirectoryError::Invalid("a new node needs a capacity".into()))?;
         check_url(url)?;
@@ -87,12 +100,14 @@ impl Nodes {
                         "{url} is already a {service} node; {cure}"
                     )));
                 }
-                Ok(insert(conn, service, url.as_str(), columns)?.info(service.name()))
+                let node = insert(conn, service, url.as_str(), columns)?;
+                save_outage(conn, node.id, problem.as_deref(), now)?;
+                Ok(Node { problem: problem.clone(), ..node }.info(service.name()))
             })
             .await
     }
 
-    /// Registers a node unless it is there already, and tells whether it was new.
+    /// Registers a node unless it is there already or was removed, and tells whether it was new.
     pub async fn ensure(
         &self,
         service: Service,
@@ -100,6 +115,11 @@ impl Nodes {
         url: &BaseUrl,
         capacity: i32,
     ) -> Result<bool, DirectoryError> {
+        let removed = removed_nodes::table.find(url.to_string()).count();
+        if self.store.read(move |conn| Ok(removed.clone().get_result::<i64>(conn)?)).await? > 0 {
+            tracing::warn!(%url, "this node was removed, and gets no users until `eyrie nodes add`");
+            return Ok(false);
+        }
         match self
             .add(
                 service,
@@ -192,9 +212,18 @@ impl Nodes {
                 diesel::delete(outages::table.find(node.id)).execute(conn)?;
                 diesel::delete(shards::table.find(url.as_str())).execute(conn)?;
                 diesel::delete(nodes::table.find(node.id)).execute(conn)?;
+                diesel::delete(removed_nodes::table.find(url.as_str())).execute(conn)?;
+                diesel::insert_into(removed_nodes::table)
+                    .values(removed_nodes::url.eq(url.as_str()))
+                    .execute(conn)?;
                 Ok(())
             })
             .await
+    }
+
+    /// Lets the nodes that were removed register themselves again.
+    pub async fn forget_removals(&self) -> Result<(), DirectoryError> {
+        self.store.change(|conn| Ok(diesel::delete(removed_nodes::table).execute(conn).map(drop)?)).await
     }
 }
 
@@ -258,6 +287,7 @@ pub(crate) fn insert(
         nodes::downed.eq(i32::from(columns.downed == Some(true))),
         nodes::backoff.eq(i32::from(columns.backoff == Some(true))),
     );
+    diesel::delete(removed_nodes::table.find(url)).execute(conn)?;
     conn.catch_up_id_counter("nodes", "id")?;
     diesel::insert_into(nodes::table).values(row).execute(conn)?;
     // If a node was deleted with plain SQL, its id may be reused. Clear any outage recorded under it.

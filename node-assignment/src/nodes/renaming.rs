@@ -1,4 +1,4 @@
-//! Giving one of Eyrie's own nodes a new URL. Its users stay with its shard.
+//! Giving a node a new URL. Its users stay with it.
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::{accounts, leftovers, moves, nodes, outbox, own_sync_nodes, shards};
@@ -31,8 +31,17 @@ impl Nodes {
 }
 
 fn rename(conn: &mut Connection, old: &str, new: &str) -> Result<(), DirectoryError> {
-    let node = find_with_gates(conn, old)?.map_or_else(|| get(conn, Service::App, old), Ok)?;
-    if find(conn, node.service(), new)?.is_some() || find_with_gates(conn, new)?.is_some() {
+    let service = match find_with_gates(conn, old)? {
+        Some(node) => node.service(),
+        None if find(conn, Service::Sync, old)?.is_some() => Service::Sync,
+        None => {
+            return Err(DirectoryError::Invalid(format!(
+                "{old} is not a registered node; see `eyrie nodes list`"
+            )));
+        }
+    };
+    let node = get(conn, service, old)?;
+    if find(conn, service, new)?.is_some() || find_with_gates(conn, new)?.is_some() {
         let cure = "remove it first with `eyrie nodes remove`";
         return Err(DirectoryError::Conflict(format!("{new} is already a node; {cure}")));
     }

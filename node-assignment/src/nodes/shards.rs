@@ -7,13 +7,12 @@ use diesel::prelude::*;
 use eyrie_migrations::directory::shards;
 use eyrie_shared::db::Connection;
 use eyrie_shared::gate::NodeStatus;
-use eyrie_shared::{BaseUrl, lock};
+use eyrie_shared::lock;
 
 use super::client::{NodeClient, out_of_step};
 use super::marks::{MarkRow, Standing};
-use super::{Caller, Kind, Nodes, canonical};
+use super::{Caller, Nodes, canonical};
 use crate::error::DirectoryError;
-use crate::service::Service;
 
 const MEETING_PATIENCE: Duration = Duration::from_millis(500);
 /// A node that is down delays one sign-in in this time, and not each.
@@ -44,23 +43,6 @@ impl Nodes {
             standing if standing.takes_calls() => Ok(status),
             standing => Err(out_of_step(url, standing)),
         }
-    }
-
-    /// Looks at the shard of a node that is about to be added. If it is down, a greeting does so later.
-    pub async fn meet(
-        &self,
-        service: Service,
-        kind: Option<Kind>,
-        url: &BaseUrl,
-    ) -> Result<(), DirectoryError> {
-        if service == Service::Sync && kind != Some(Kind::Eyrie) {
-            return Ok(());
-        }
-        let client = self.client.assuming(service);
-        client.check_shard(url.as_str(), client.status_under_signing_secret(url.as_str()).await?).await?;
-        // A node of another protocol is added all the same, and `doctor` reports it.
-        let _ = client.greet(url.as_str(), Caller::default()).await;
-        Ok(())
     }
 
     /// The claims of a token for the node at `url`. It fails if that follows another directory.

@@ -46,6 +46,8 @@ struct Order {
     #[serde(default)]
     abandon_data: bool,
     #[serde(default)]
+    force: bool,
+    #[serde(default)]
     dry_run: bool,
     concurrency: Option<NonZeroU8>,
     /// Bytes a second.
@@ -67,6 +69,9 @@ async fn drain(
     Body(order): Body<Order>,
 ) -> Result<Response, DirectoryError> {
     let url = order.url.clone().ok_or_else(|| DirectoryError::Invalid("`url` is missing".into()))?;
+    if order.abandon_data && !order.force {
+        server.directory.nodes.check_lost(url.as_str()).await?;
+    }
     start(
         &server,
         Goal::Drain { service: order.service(&server).await?, url, abandon_data: order.abandon_data },

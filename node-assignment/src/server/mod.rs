@@ -15,11 +15,12 @@ use axum::routing::post;
 use axum::{Json, Router};
 use eyrie_shared::http::{self, ApiError, Limits};
 use eyrie_shared::pages;
-use eyrie_shared::{Secret, Tasks, nonzero};
+use eyrie_shared::{Secret, Tasks};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::login::{Verdict, placement_path};
+use crate::nodes::probes;
 use crate::sync::{SyncRequest, SyncUser};
 use crate::{Admission, Directory, DirectoryError, Service, SignIn};
 
@@ -30,6 +31,9 @@ pub struct AssignmentSettings {
     #[serde(default = "default_listen")]
     pub listen: String,
     pub admin_token: Secret,
+    /// Listen on a public address without TLS, where anyone on the way can read the token.
+    #[serde(default)]
+    pub allow_plain_http: bool,
     /// Seconds between probes.
     #[serde(default = "default_probe_interval")]
     pub probe_interval: NonZeroU16,
@@ -43,11 +47,11 @@ fn default_listen() -> String {
 }
 
 fn default_probe_interval() -> NonZeroU16 {
-    nonzero!(1)
+    probes::PROBE_SECONDS
 }
 
 fn default_probe_failures() -> NonZeroU16 {
-    nonzero!(3)
+    probes::PROBE_FAILURES
 }
 
 struct Server {

@@ -59,9 +59,10 @@ async fn add(
     State(server): State<Arc<Server>>,
     Body(node): Body<Columns>,
 ) -> Result<(StatusCode, Json<NodeInfo>), DirectoryError> {
-    // A node may be added before it runs.
-    let _ = server.directory.nodes.meet(node.service, node.change.kind, &node.url).await;
-    Ok((StatusCode::CREATED, Json(server.directory.nodes.add(node.service, &node.url, node.change).await?)))
+    Ok((
+        StatusCode::CREATED,
+        Json(server.directory.nodes.meet_and_add(node.service, &node.url, node.change).await?),
+    ))
 }
 
 async fn set(
@@ -105,8 +106,10 @@ async fn remove(
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Named {
+struct Unassignment {
     url: BaseUrl,
+    #[serde(default)]
+    force: bool,
 }
 
 #[derive(Deserialize)]
@@ -127,7 +130,10 @@ async fn secret(
 
 async fn unassign(
     State(server): State<Arc<Server>>,
-    Body(Named { url }): Body<Named>,
+    Body(Unassignment { url, force }): Body<Unassignment>,
 ) -> Result<Json<Value>, DirectoryError> {
+    if !force {
+        server.directory.nodes.check_lost(url.as_str()).await?;
+    }
     Ok(Json(json!({"unassigned": server.directory.sync.unassign_node(&url).await?})))
 }

@@ -82,12 +82,17 @@ async fn purge(State(server): State<Arc<Server>>, Body(options): Body<PurgeOptio
 struct Allocation {
     email: String,
     node: Option<BaseUrl>,
+    #[serde(default)]
+    force: bool,
 }
 
 async fn allocate(
     State(server): State<Arc<Server>>,
-    Body(Allocation { email, node }): Body<Allocation>,
+    Body(Allocation { email, node, force }): Body<Allocation>,
 ) -> Answer<UserInfo> {
+    if node.is_some() && !force {
+        server.directory.sync.check_data_lost(&email).await?;
+    }
     let uid = server.directory.sync.allocate(email, node).await?.uid;
     server.directory.users.get(uid).await.map(Json)
 }
@@ -106,6 +111,8 @@ struct Destination {
     to: BaseUrl,
     #[serde(default)]
     abandon_data: bool,
+    #[serde(default)]
+    force: bool,
     /// Bytes a second.
     rate: crate::Rate,
 }
@@ -115,7 +122,10 @@ async fn relocate(
     UidInPath(uid): UidInPath,
     Body(destination): Body<Destination>,
 ) -> Answer<Delivery> {
-    let Destination { to, abandon_data, rate } = destination;
+    let Destination { to, abandon_data, force, rate } = destination;
+    if !force {
+        server.directory.moves.check_harmless(uid, &to, abandon_data).await?;
+    }
     server
         .directory
         .moves

@@ -65,7 +65,7 @@ impl Store {
 
     /// Whether a change could be made now. Reads go on working while someone else holds the lock.
     pub async fn check_lock(&self) -> Result<(), DirectoryError> {
-        self.change(|_| Ok(())).await.map_err(|error| {
+        self.database.check_writing().await.map_err(|error| {
             DirectoryError::Stuck(format!(
                 "the directory takes no change, so no new user can sign in ({error}); \
                  look for an open transaction on `eyrie_counters`, or a full disk"

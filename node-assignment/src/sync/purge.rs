@@ -128,10 +128,17 @@ impl SyncUsers {
         Ok(())
     }
 
-    /// Retires a user, and purges their rows now. Those that fail stay, retired.
-    pub(crate) async fn delete(&self, email: String) -> Result<Delivery, DirectoryError> {
-        self.apply_event(email.clone(), AccountEvent::Deleted).await?;
-        let options = PurgeOptions { service: Service::Sync, ..PurgeOptions::default() };
+    /// Retires a user, and purges their rows now. Those that fail stay, retired. A row that was replaced goes alone.
+    pub(crate) async fn delete(&self, record: Record) -> Result<Delivery, DirectoryError> {
+        let (uid, email) = (record.uid.get(), record.email);
+        let mut options = PurgeOptions { service: Service::Sync, ..PurgeOptions::default() };
+        if record.replaced_at.is_some() && record.generation != i64::MAX {
+            (options.range_start, options.range_end) =
+                (Some(Uid::new(uid - 1)), Some(Uid::new(uid.saturating_add(1))));
+        }
+        if !self.keep_block(email.clone(), record.uid).await? && options.range_start.is_none() {
+            self.apply_event(email.clone(), AccountEvent::Deleted).await?;
+        }
         let PurgeRun { report, unconfirmed, .. } =
             PurgeRun { deleting: true, ..PurgeRun::new(self, &options) }.run(i64::MAX, Some(email)).await?;
         let skipped = (report.skipped > 0).then(|| "the user's node is marked down".to_owned());
@@ -187,7 +194,7 @@ impl<'a> PurgeRun<'a> {
         }
         // The outbox reaches one of Eyrie's nodes whenever it is back.
         let downed = !is_own && row.node.as_ref().is_some_and(|(_, downed)| *downed != 0);
-        // The row is what keeps a block in force. Only deleting the user ends that.
+        // The row is what keeps a block in force. A deletion has made another for that.
         if is_sync && ((row.blocked == Some(true) && !self.deleting) || (downed && !self.options.force)) {
             self.report.skipped += 1;
             return Ok(());

@@ -237,7 +237,9 @@ pub(super) fn find_or_place(
         }
         return Ok(Ok(user));
     }
-    let may_place = !rows.is_empty() || request.allow_new_user;
+    let may_place = !rows.is_empty()
+        || request.allow_new_user
+        || (request.allow_first_user && !service::has_had_users(conn, Service::Sync)?);
     let node = if may_place { placement::place_sync_user(conn, policy)? } else { None };
     let Some(node) = node else {
         return Ok(Err(match service::find_id(conn, Service::Sync)? {
@@ -354,7 +356,7 @@ fn insert(
     Ok(user.with_account(&account))
 }
 
-fn as_user(rows: &[Row], row: &Row, node: String) -> SyncUser {
+pub(super) fn as_user(rows: &[Row], row: &Row, node: String) -> SyncUser {
     let states = rows.iter().map(|old| &old.client_state).filter(|state| **state != row.client_state);
     SyncUser {
         uid: row.uid,

@@ -93,6 +93,7 @@ mod tests {
                     keys_changed_at: Some(rng.random_range(0..8)).filter(|&value| value != 0),
                     client_state: format!("0{}", rng.random_range(0..4)),
                     allow_new_user: true,
+                    allow_first_user: false,
                     issued_at: None,
                 };
                 if request.check(&user).is_ok() {

@@ -2,14 +2,16 @@
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::users;
+use eyrie_shared::db::Connection;
 use eyrie_shared::{BaseUrl, Uid};
 
 use super::SyncUsers;
 use super::records::{self, find_or_place, supersede};
 use super::{SyncRequest, SyncUser};
 use crate::error::DirectoryError;
-use crate::nodes::{self};
+use crate::nodes::{self, placement};
 use crate::service::Service;
+use crate::users::{Record, set_blocked};
 
 /// Rows in one transaction, so that logins are not kept waiting.
 const BATCH: i64 = 1000;
@@ -46,6 +48,38 @@ impl SyncUsers {
         Ok(total)
     }
 
+    /// Fails if the user has a uid on a node that answers, whose data a new uid would leave behind.
+    pub async fn check_data_lost(&self, email: &str) -> Result<(), DirectoryError> {
+        if !eyrie_migrations::directory::fits_email_column(email) {
+            return Ok(());
+        }
+        let email = email.to_owned();
+        let rows = self.store.read(move |conn| Ok(records::rows(conn, &email)?)).await?;
+        match rows.into_iter().find(|row| row.replaced_at.is_none()).and_then(|row| row.node) {
+            Some(url) => self.nodes.check_lost(&url).await,
+            None => Ok(()),
+        }
+    }
+
+    /// If `uid` is a blocked user's current row, gives them a new, blocked one. Tells whether it did.
+    pub(super) async fn keep_block(&self, email: String, uid: Uid) -> Result<bool, DirectoryError> {
+        let (policy, now) = (self.policy(), self.store.clock.millis());
+        let replace = move |conn: &mut Connection| {
+            let (record, rows) = (Record::by_uid(conn, uid)?, records::rows(conn, &email)?);
+            let is_blocked = record.account.is_some_and(|account| account.blocked);
+            let current =
+                rows.first().filter(|row| row.uid == uid && row.generation != i64::MAX && is_blocked);
+            let Some(row) = current else { return Ok(false) };
+            let user = records::as_user(&rows, row, row.node.clone().unwrap_or_default());
+            placement::count_in(conn, row.node_id)?;
+            let new = supersede(conn, &email, user, policy, now)?;
+            let new = Record::by_uid(conn, new.uid)?;
+            set_blocked(conn, &new, true, now)?;
+            Ok(true)
+        };
+        self.store.change(replace).await
+    }
+
     /// Gives a user a row before their first request, or a new one on `node`. Naming a node skips
     /// its flags and leaves its counts alone.
     pub async fn allocate(&self, email: String, node: Option<BaseUrl>) -> Result<SyncUser, DirectoryError> {
@@ -65,6 +99,7 @@ impl SyncUsers {
             keys_changed_at: Some(0),
             client_state: String::new(),
             allow_new_user: true,
+            allow_first_user: false,
             issued_at: None,
         };
         let (policy, now) = (self.policy(), self.store.clock.millis());

@@ -6,6 +6,7 @@ mod fates;
 mod key;
 mod operations;
 pub(crate) mod passwords;
+mod providers;
 mod sign_ons;
 
 pub(crate) use accounts::{Account, Record};
@@ -13,7 +14,8 @@ pub(crate) use create::{NewUser, Place, create_all, create_one};
 pub use fates::{Fate, MissingData};
 pub use key::user_key;
 pub use operations::{AccountEvent, UserInfo};
-pub(crate) use operations::{delete, revoke_all};
+pub(crate) use operations::{delete, revoke_all, set_blocked};
+pub use providers::ProviderFacts;
 pub(crate) use sign_ons::end_sign_ons;
 
 use crate::gates::Gates;

@@ -9,11 +9,12 @@ use eyrie_shared::db::{Connection, Query};
 use eyrie_shared::gate::{Reason, Step};
 use serde::Serialize;
 
-use super::{Account, Record, Users, passwords, user_key};
+use super::{Account, NewUser, Place, Record, Users, create_one, passwords, user_key};
 use crate::error::DirectoryError;
 use crate::gates::Delivery;
 use crate::nodes::{self, placement};
 use crate::service::{self, Service};
+use crate::store::uids::UidScheme;
 
 /// Nodes that a deletion tries, when the user's own does not answer.
 const SPARE_NODES: usize = 3;
@@ -114,20 +115,22 @@ Ok(revoke_all(conn, &rows, now)?)
 }).await
     }
 
+    /// Like [`Users::revoke`] for many, of any node. It leaves telling their nodes to the outbox.
+    pub async fn revoke_many(&self, uids: Vec<Uid>) -> Result<(), DirectoryError> {
+        let now = self.store.clock.millis();
+        self.store
+            .change(move |conn| {
+                let records = Record::by_uids(conn, &uids)?;
+                Ok(revoke_all(conn, &records, now)?)
+            })
+            .await?;
+        self.gates.deliver_soon();
+        Ok(())
+    }
+
     /// Refuses the user new tokens and ends those that they have, or lifts that.
     pub async fn set_blocked(&self, uid: Uid, blocked: bool) -> Result<Delivery, DirectoryError> {
-        self.change_user(uid, move |conn, record, now| {
-            for row in record.with_others(conn)? {
-                let account = row.account_or_new(conn, now)?;
-                if row.has_gate() && (blocked || account.blocked) {
-                    account.with_block(blocked, now).raise_epoch(conn, Reason::Revoked, now)?;
-                } else {
-                    account.with_block(blocked, now).save(conn)?;
-                }
-            }
-            Ok(())
-        })
-        .await
+        self.change_user(uid, move |conn, record, now| Ok(set_blocked(conn, record, blocked, now)?)).await
     }
 
     /// Finishes what an earlier run, or a plain SQL `DELETE`, left of a user who has no row.
@@ -145,7 +148,12 @@ Ok(revoke_all(conn, &rows, now)?)
 
     /// Deletes an `app-1.0` user, and erases their data.
     pub(crate) async fn delete(&self, uid: Uid) -> Result<Delivery, DirectoryError> {
-        let delivery = self.change_user(uid, |conn, record, now| Ok(delete(conn, record, now)?)).await?;
+        let uids = UidScheme::of(&self.store.settings, Service::App);
+        let change = move |conn: &mut Connection, record: &Record, now| {
+            delete(conn, record, now)?;
+            keep_block(conn, record, uids, now)
+        };
+        let delivery = self.change_user(uid, change).await?;
         if !delivery.pending.is_empty() {
             // The user's node may never come back, so ask other nodes too. Any node can erase the user's
             // rows from the commons.
@@ -248,6 +256,53 @@ pub(crate) fn revoke_all(conn: &mut Connection, rows: &[Record], now: i64) -> Qu
     rows.iter()
         .filter(|row| row.has_gate())
         .try_for_each(|row| row.settle(conn, now)?.raise_epoch(conn, Reason::Revoked, now))
+}
+
+pub(crate) fn set_blocked(
+    conn: &mut Connection,
+    record: &Record,
+    blocked: bool,
+    now: i64,
+) -> QueryResult<()> {
+    for row in record.with_others(conn)? {
+        let account = row.account_or_new(conn, now)?;
+        if row.has_gate() && (blocked || account.blocked) {
+            account.with_block(blocked, now).raise_epoch(conn, Reason::Revoked, now)?;
+        } else {
+            account.with_block(blocked, now).save(conn)?;
+        }
+    }
+    Ok(())
+}
+
+/// A block needs a row, so a blocked `app-1.0` user who is deleted gets a new, empty account.
+fn keep_block(
+    conn: &mut Connection,
+    deleted: &Record,
+    uids: UidScheme,
+    now: i64,
+) -> Result<(), DirectoryError> {
+    if !deleted.account.as_ref().is_some_and(|account| account.blocked) || deleted.generation == i64::MAX {
+        return Ok(());
+    }
+    let node =
+        match nodes::of_service(conn, Service::App)?.into_iter().find(|node| node.id == deleted.node_id) {
+            Some(node) => placement::count_in(conn, node.id).map(|()| node)?,
+            None => placement::place_app_user(conn)?,
+        };
+    let user = NewUser {
+        service: Service::App,
+        email: deleted.email.clone(),
+        generation: deleted.generation,
+        keys_changed_at: None,
+        client_state: String::new(),
+        device: None,
+        now,
+        uids,
+    };
+    let uid = create_one(conn, &user, Place::from(&node))?.uid;
+    let record = Record::by_uid(conn, uid)?;
+    Ok(set_blocked(conn, &record, true, now)?)
 }
 
 pub(crate) fn delete(conn: &mut Connection, record: &Record, now: i64) -> QueryResult<()> {

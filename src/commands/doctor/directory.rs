@@ -83,6 +83,12 @@ impl Findings {
                 return self.add(if node.downed { Level::Warning } else { Level::Error }, &subject, error);
             }
         };
+        if let Some(problem) = &status.problem {
+            self.add(Level::Error, &subject, format!("it cannot write to its shard: {problem}"));
+        }
+        if let Err(error) = directory.nodes.check_commons(&node.url, &status).await {
+            self.add(Level::Error, &subject, error);
+        }
         if status.protocol != PROTOCOL {
             let older = if status.protocol < PROTOCOL { "that node" } else { "this machine" };
             let detail = format!(

@@ -1,6 +1,7 @@
 //! Checks an install from the outside in, and says how to cure what it finds.
 
 mod directory;
+mod permissions;
 mod rollbacks;
 mod sync;
 
@@ -54,6 +55,7 @@ pub async fn run(args: &Args, settings: &Settings) -> anyhow::Result<()> {
     );
     let mut findings = Findings::default();
     findings.check_settings(settings);
+    findings.check_permissions(settings);
     findings.check_stores(settings).await;
     findings.check_providers(settings).await;
     findings.check_peers(settings).await;
@@ -65,6 +67,11 @@ pub async fn run(args: &Args, settings: &Settings) -> anyhow::Result<()> {
                 settings.database,
                 Clock::system(),
             )?;
+            if let Ok(providers) = Providers::new(&settings.identity, &Clock::system())
+                && let Err(error) = directory.users.check_providers(providers.facts()).await
+            {
+                findings.add(Level::Error, "providers", error);
+            }
             findings.check_directory(&directory, args.fix).await?;
             findings.check_sync(&directory, settings).await
         };
@@ -189,6 +196,12 @@ impl Findings {
                 judge_version(version, kind.version())
             };
             self.add(level, &store.label, format!("{} has schema version {version}{remark}", store.url));
+            if version > 0
+                && kind != Store::Directory
+                && let Err(error) = database.check_writing().await
+            {
+                self.add(Level::Error, &store.label, format!("it takes no writes: {error}"));
+            }
             for extension in settings
                 .extensions
                 .histories(store.service)
@@ -233,6 +246,14 @@ impl Findings {
     /// The servers that a node or an edge cannot do without.
     async fn check_peers(&mut self, settings: &Settings) {
         for node in settings.all_nodes() {
+            if node.open_on_demand && node.database_url.file().is_none() {
+                let outcome = Database::new(node.database_url.clone(), settings.database).ping().await;
+                self.add_outcome(
+                    "storage",
+                    outcome.map_err(|error| error.to_string()),
+                    "its database answers",
+                );
+            }
             if let Some(url) = &node.redis_url {
                 self.add_outcome(
                     &format!("Redis of {}", node.public_url),

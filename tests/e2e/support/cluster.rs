@@ -433,7 +433,7 @@ impl Cluster {
             }
         };
         let file = self.folder().join(name + ".toml");
-        std::fs::write(&file, &text).unwrap();
+        write_private(&file, &text);
         let applies = |key: &str| {
             let section = key.split("__").next().unwrap();
             matches!(section, "limits" | "database" | "log" | "metrics" | "http")

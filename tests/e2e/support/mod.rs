@@ -99,6 +99,12 @@ pub fn free_ports(count: u16) -> u16 {
     }
 }
 
+/// Writes a file that only its owner can read, as `doctor` wants of one with a secret.
+pub fn write_private(file: &std::path::Path, content: &str) {
+    std::fs::write(file, content).unwrap();
+    std::fs::set_permissions(file, std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
+}
+
 pub fn local(port: u16) -> String {
     format!("http://127.0.0.1:{port}")
 }

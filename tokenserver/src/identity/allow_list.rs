@@ -1,5 +1,6 @@
 //! Who may sign in through a provider.
 
+use eyrie_shared::ShortDigest;
 use serde::{Deserialize, Serialize};
 
 /// With no entry at all, anyone may sign in.
@@ -26,6 +27,16 @@ pub(crate) struct Profile {
 impl AllowList {
     pub fn is_empty(&self) -> bool {
         [&self.subjects, &self.emails, &self.domains, &self.tenants].iter().all(|list| list.is_empty())
+    }
+
+    /// Empty for a list that admits anyone.
+    pub fn digest(&self) -> String {
+        let lists = serde_json::json!([self.subjects, self.emails, self.domains, self.tenants]);
+        if self.is_empty() {
+            String::new()
+        } else {
+            ShortDigest::of(lists.to_string().as_bytes()).to_string()
+        }
     }
 
     /// The error tells the operator whom it refuses, and by which rule.

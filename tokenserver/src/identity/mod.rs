@@ -17,7 +17,7 @@ mod settings;
 mod tenants;
 
 use axum::http::StatusCode;
-use eyrie_node_assignment::user_key;
+use eyrie_node_assignment::{ProviderFacts, user_key};
 use eyrie_shared::http::{self, ApiError, ClientAddress, Location};
 use eyrie_shared::settings::SettingsError;
 use eyrie_shared::{BaseUrl, Clock};
@@ -219,6 +219,33 @@ impl Providers {
         Ok((provider.admit(mozilla.verify(token, jwt, provider.asker(caller, &self.clock)).await?)?, mozilla))
     }
 
+    /// What the directory records of each.
+    pub fn facts(&self) -> Vec<ProviderFacts> {
+        let facts = |provider: &Provider| {
+            let issuer = provider.issuer.trim_start_matches("https://").trim_end_matches('/');
+            let origin = match &provider.kind {
+                Kind::Oidc(oidc) => format!("the claim `{}` of {issuer}", oidc.subject_claim),
+                Kind::Mozilla(_) | Kind::BrowserId(_) => issuer.to_owned(),
+                Kind::GitHub(github) => {
+                    format!("GitHub at {}", github.api_url.host_str().unwrap_or_default())
+                }
+                // Facebook gives a person another id in each app.
+                Kind::Facebook(facebook) => format!("the Facebook app {}", facebook.client.id),
+            };
+            let sync_domain = match &provider.kind {
+                Kind::Mozilla(mozilla) => mozilla.email_domain.clone(),
+                _ => String::new(),
+            };
+            ProviderFacts {
+                name: provider.name.clone(),
+                origin,
+                sync_domain,
+                allow_list: provider.allowed.digest(),
+            }
+        };
+        self.all.iter().map(facts).collect()
+    }
+
     pub(crate) fn have_allow_lists(&self) -> bool {
         self.all.iter().any(|provider| !provider.allowed.is_empty())
     }
@@ -226,11 +253,14 @@ impl Providers {
     /// Judges the user with this key in the directory again. Without their `profile`, which a stored
     /// session may lack, only a listed subject can admit them.
     pub(crate) fn still_admit(&self, key: &str, profile: Option<Profile>) -> Result<(), String> {
-        let Some(Provider { name, allowed, .. }) =
-            key.rsplit_once('@').and_then(|(_, name)| self.named(name))
-        else {
-            return Ok(());
-        };
+        // A Sync user's key ends in their provider's domain.
+        let (_, name) = key.rsplit_once('@').unwrap_or_default();
+        let of_domain =
+            || self.mozilla().find(|(_, mozilla)| mozilla.email_domain == name).map(|(provider, _)| provider);
+        let Some(Provider { allowed, .. }) = self.named(name).or_else(of_domain) else { return Ok(()) };
+        if profile.is_none() && !allowed.tenants.is_empty() {
+            return Err(format!("the tenant of {key} is not on record"));
+        }
         let listed = || {
             allowed.subjects.iter().find(|subject| user_key(name, subject) == key).map_or(key, String::as_str)
         };

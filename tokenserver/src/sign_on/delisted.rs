@@ -1,6 +1,8 @@
 //! Signing out the people whom an allow-list no longer admits. A session does not go through the
 //! provider again, so it would otherwise outlast the change.
 
+use std::collections::HashMap;
+
 use diesel::prelude::*;
 use eyrie_migrations::directory::users;
 use eyrie_migrations::sign_on::{logins, profiles, service_tokens, sessions};
@@ -30,6 +32,29 @@ pub(crate) async fn sign_out_delisted(server: &TokenServer) -> Result<(), Direct
                 server.directory.login.log_out(uid).await?;
             }
         }
+    }
+}
+
+/// After a change to a list, ends the tokens of each user who is not known to be on it. Those who are fetch new ones.
+pub(crate) async fn revoke_delisted(server: &TokenServer) -> Result<(), DirectoryError> {
+    let mut after = Uid::MIN;
+    loop {
+        let next = move |conn: &mut Connection| {
+            let current = users::table.filter(users::uid.gt(after).and(users::replaced_at.is_null()));
+            let page: Vec<(Uid, String)> =
+                current.order(users::uid).limit(PAGE).select((users::uid, users::email)).load(conn)?;
+            let theirs = profiles::table.filter(profiles::uid.eq_any(page.iter().map(|(uid, _)| *uid)));
+            let profiles: Vec<(Uid, String)> =
+                theirs.select((profiles::uid, profiles::profile)).load(conn)?;
+            Ok((page, HashMap::<Uid, String>::from_iter(profiles)))
+        };
+        let (page, profiles) = server.directory.store.read(next).await?;
+        let Some(&(last, _)) = page.last() else { return Ok(()) };
+        after = last;
+        let profile = |uid| serde_json::from_str(profiles.get(uid)?).ok();
+        let doubtful =
+            page.iter().filter(|(uid, key)| server.providers.still_admit(key, profile(uid)).is_err());
+        server.directory.users.revoke_many(doubtful.map(|(uid, _)| *uid).collect()).await?;
     }
 }
 

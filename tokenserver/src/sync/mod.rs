@@ -24,7 +24,7 @@ pub(crate) use webhook::webhook_routes;
 use crate::identity::{IdentityError, Mozilla};
 use crate::node_keys::NodeKeys;
 use crate::request::{NEWEST_VERSION, TokenRequest, authorization};
-use crate::{TokenServer, TokenServerSettings};
+use crate::{NewUsers, TokenServer, TokenServerSettings};
 
 pub(crate) struct SyncKeys {
     token: TokenKey,
@@ -97,7 +97,8 @@ pub(crate) async fn issue(
         generation: identity.asserted.generation.filter(|&generation| generation != 0),
         keys_changed_at: Some(keys_changed_at).filter(|&keys| keys != 0),
         client_state,
-        allow_new_user: server.settings.allow_new_users,
+        allow_new_user: server.settings.allow_new_users == NewUsers::All,
+        allow_first_user: server.settings.allow_new_users == NewUsers::First,
         issued_at: identity.asserted.issued_at,
     });
     let user = server.directory.sync.find_or_place(&wanted).await.map_err(|error| match error {
