@@ -9,7 +9,7 @@ use eyrie_shared::Service;
 
 use super::figures::Figures;
 use super::stolen_cpu_time::StolenCpuTime;
-use super::{large_moves, median, ranks, records, running, seed, sound, stores, waits};
+use super::{large_moves, median, neighbours, ranks, records, running, seed, sound, stores, waits};
 use crate::cluster::Cluster;
 use crate::identity::Strength;
 use crate::options::{Limit, Scenario};
@@ -79,6 +79,10 @@ pub(crate) async fn limits(args: &Args) -> anyhow::Result<Outcome> {
                 }
                 Limit::Waits => waits::measure(args, &start(1).await?, &mut figures).await?,
                 Limit::Ranks => ranks::measure(args, &start(1).await?, &mut figures).await?,
+                Limit::Neighbours => {
+                    neighbours::beside_patches(args, &start(1).await?, &mut figures).await?;
+                    neighbours::beside_uploads(args, &start_sync(1).await?, &mut figures).await?
+                }
                 Limit::LargeMoves => large_moves::measure(args, &start_sync(2).await?, &mut figures).await?,
             }
         }

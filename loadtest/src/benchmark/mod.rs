@@ -4,6 +4,7 @@ mod device;
 mod figures;
 mod large_moves;
 mod limits;
+mod neighbours;
 mod ranks;
 mod records;
 mod seed;
