@@ -11,7 +11,6 @@ use eyrie_shared::Tasks;
 use eyrie_shared::db::Database;
 use fs4::fs_std::FileExt;
 
-/// Less than `[database] min_free_bytes`, so that users get none of it once it is released.
 const RESERVE_BYTES: u64 = 16 << 20;
 const PAUSE: Duration = Duration::from_secs(1);
 
@@ -30,7 +29,7 @@ impl DiskSpace {
             tasks.repeat("keeping disk space in reserve", PAUSE, &state, move |(space, shard, folder)| {
                 let is_full = shard.is_short_of_space();
                 space.is_full.store(is_full, Relaxed);
-                std::future::ready(keep_reserve(&mut eyrie_shared::lock(&reserve), &folder, is_full))
+                std::future::ready(keep_reserve(&mut eyrie_shared::lock(&reserve), &shard, &folder, is_full))
             });
         }
         space
@@ -42,11 +41,19 @@ impl DiskSpace {
     }
 }
 
-fn keep_reserve(reserve: &mut Option<File>, folder: &Path, is_full: bool) -> std::io::Result<()> {
+/// On a full disk the reserve goes to the shard's log, where no other program can take it.
+fn keep_reserve(
+    reserve: &mut Option<File>,
+    shard: &Database,
+    folder: &Path,
+    is_full: bool,
+) -> std::io::Result<()> {
     if is_full {
         *reserve = None;
-    } else if reserve.is_none() && fs4::available_space(folder)? > 4 * RESERVE_BYTES {
+        return shard.keep_space_for_log(RESERVE_BYTES);
+    }
+    if reserve.is_none() && fs4::available_space(folder)? > 3 * RESERVE_BYTES {
         reserve.insert(tempfile::tempfile_in(folder)?).allocate(RESERVE_BYTES)?;
     }
-    Ok(())
+    shard.keep_space_for_log(0)
 }

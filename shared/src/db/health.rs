@@ -32,6 +32,12 @@ impl Database {
         free.is_some_and(|free| free < self.min_free_bytes)
     }
 
+    /// Has a SQLite file's log take `bytes` of its disk, so that small writes go on when nothing else is left.
+    /// With 0 it gives them back.
+    pub fn keep_space_for_log(&self, bytes: u64) -> std::io::Result<()> {
+        self.pool.checkpointer.as_ref().map_or(Ok(()), |log| log.keep_space(bytes))
+    }
+
     pub(super) fn note_failure(&self, error: Option<&DbError>) {
         if let Some(error @ DbError::Unavailable(why)) = error
             && DISK_FAULTS.iter().any(|fault| why.contains(fault))

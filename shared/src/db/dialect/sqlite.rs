@@ -27,6 +27,9 @@ pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, Open
     let mut tries_left = 100;
     while let Err(error) = conn.batch_execute(SETUP) {
         tries_left -= 1;
+        if fs4::available_space(path).is_ok_and(|free| free < 1 << 20) {
+            return Err(format!("{error}; its disk is full, so free some space there").into());
+        }
         if tries_left == 0 || !error.to_string().contains("locked") {
             return Err(error.into());
         }

@@ -12,6 +12,7 @@ use std::time::Instant;
 use diesel::connection::SimpleConnection;
 use diesel::sql_types::BigInt;
 use diesel::{QueryResult, RunQueryDsl};
+use fs4::fs_std::FileExt;
 
 use super::sqlite_load::LoadMeter;
 use crate::db::{Connection, DatabaseUrl, DbError, Sql};
@@ -29,6 +30,8 @@ pub(in crate::db) struct Checkpointer {
     path: PathBuf,
     meter: Mutex<LoadMeter>,
     is_running: AtomicBool,
+    /// Whether the log keeps its length when it is idle.
+    keeps_space: AtomicBool,
     /// How long the log was when a thread last began on it.
     length_at_start: AtomicI64,
     /// Never closed, since closing any handle to a file drops all of this process's locks on it.
@@ -43,8 +46,8 @@ struct Log {
 
 impl Checkpointer {
     pub fn new(path: &Path) -> Arc<Self> {
-        let (meter, is_running, length_at_start, file) = Default::default();
-        Arc::new(Self { path: path.to_owned(), meter, is_running, length_at_start, file })
+        let (meter, is_running, keeps_space, length_at_start, file) = Default::default();
+        Arc::new(Self { path: path.to_owned(), meter, is_running, keeps_space, length_at_start, file })
     }
 
     /// The writer calls this between two transactions. What fails here is tried again after the next.
@@ -69,9 +72,23 @@ impl Checkpointer {
     }
 
     pub fn is_empty(&self) -> bool {
+        !self.log_path().metadata().is_ok_and(|log| log.len() > 0)
+    }
+
+    /// Has the log take `bytes` of the disk, and keep them. With 0 it is emptied again when idle.
+    pub fn keep_space(&self, bytes: u64) -> std::io::Result<()> {
+        self.keeps_space.store(bytes > 0, Relaxed);
+        if bytes == 0 {
+            return Ok(());
+        }
+        // SQLite holds no lock on this file, and takes zeros at its end for unused.
+        File::options().write(true).open(self.log_path())?.allocate(bytes)
+    }
+
+    fn log_path(&self) -> PathBuf {
         let mut log = self.path.clone().into_os_string();
         log.push("-wal");
-        !std::fs::metadata(log).is_ok_and(|log| log.len() > 0)
+        log.into()
     }
 
     /// The writer calls this while it is idle. In short steps, it shrinks the file and empties the log. The file
@@ -86,7 +103,7 @@ impl Checkpointer {
         }
         // Waiting for a reader would make every write wait too.
         writer.batch_execute("PRAGMA busy_timeout = 0")?;
-        let outcome = shrink(writer);
+        let outcome = shrink(writer, if self.keeps_space.load(Relaxed) { "PASSIVE" } else { "TRUNCATE" });
         writer.batch_execute("PRAGMA busy_timeout = 4000").and(outcome)
     }
 
@@ -132,11 +149,11 @@ impl Checkpointer {
     }
 }
 
-fn shrink(writer: &mut Connection) -> QueryResult<()> {
+fn shrink(writer: &mut Connection, last_checkpoint: &str) -> QueryResult<()> {
     let free =
         Sql::new("SELECT freelist_count * (auto_vacuum = 2) FROM pragma_freelist_count, pragma_auto_vacuum");
     match free.rows::<BigInt>().get_result::<i64>(writer)? {
-        0 => checkpoint(writer, "TRUNCATE").map(drop),
+        0 => checkpoint(writer, last_checkpoint).map(drop),
         _ => writer.batch_execute(&format!("PRAGMA incremental_vacuum({PAGES_IN_A_VACUUM})")),
     }
 }
@@ -172,6 +189,24 @@ mod tests {
             checkpoint(&mut writer, "NOOP").unwrap().uncopied == 0
         });
         assert!(is_emptied);
+    }
+
+    #[test]
+    fn a_log_that_keeps_its_space_takes_writes_without_growing() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("test.db");
+        let (checkpointer, url) = (Checkpointer::new(&path), DatabaseUrl::Sqlite(path));
+        let mut writer = Connection::open_for(Access::Writing, &url).unwrap();
+        writer.batch_execute("CREATE TABLE t (b BLOB)").unwrap();
+        checkpointer.keep_space(1 << 20).unwrap();
+        for _ in 0..100 {
+            writer.batch_execute("INSERT INTO t VALUES (zeroblob(10000))").unwrap();
+            checkpointer.tidy(&mut writer).unwrap();
+            assert_eq!(checkpointer.log_path().metadata().unwrap().len(), 1 << 20);
+        }
+        checkpointer.keep_space(0).unwrap();
+        checkpointer.tidy(&mut writer).unwrap();
+        assert!(checkpointer.is_empty());
     }
 
     #[test]
