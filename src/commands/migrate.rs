@@ -22,8 +22,9 @@ pub async fn run(settings: &Settings) -> anyhow::Result<()> {
             store.kind.version()
         ))?;
         if let Some(file) = store.url.file()
-            && files::make_shrinkable(file)?
+            && !files::is_shrinkable(file)?
         {
+            files::make_shrinkable(file)?;
             output::line(format_args!(
                 "{}: rewritten, so that it shrinks when data is deleted",
                 store.label

@@ -144,6 +144,16 @@ async fn an_idle_sqlite_file_holds_everything_and_nothing_that_was_deleted() {
 }
 
 #[tokio::test]
+async fn doctor_names_a_file_that_cannot_shrink_and_migrate_rewrites_it() {
+    let cluster = Cluster::plan(0).on_sqlite();
+    cluster.open_directory().await;
+    cluster.directory.sql("PRAGMA auto_vacuum = NONE; VACUUM");
+    assert!(cluster.eyrie("doctor").await.unwrap().contains("never shrinks"));
+    cluster.eyrie("migrate").await.unwrap();
+    assert!(!cluster.eyrie("doctor").await.unwrap().contains("never shrinks"));
+}
+
+#[tokio::test]
 async fn import_refuses_a_source_that_a_server_uses() {
     let cluster = Cluster::of(1).await;
     let mut command = eyrie_command(

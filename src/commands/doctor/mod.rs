@@ -13,7 +13,7 @@ use eyrie_edge::{EdgeSettings, check_app_secret};
 use eyrie_migrations::{History, Store};
 use eyrie_node::{TakeoverStatus, check_redis};
 use eyrie_node_assignment::Directory;
-use eyrie_shared::db::{Connection, Database, DbError};
+use eyrie_shared::db::{Connection, Database, DbError, files};
 use eyrie_shared::{Clock, Service};
 use eyrie_tokenserver::Providers;
 use serde::Serialize;
@@ -196,6 +196,18 @@ impl Findings {
                 judge_version(version, kind.version())
             };
             self.add(level, &store.label, format!("{} has schema version {version}{remark}", store.url));
+            if store.url.file().is_some_and(|file| files::is_shrinkable(file).is_ok_and(|is| !is))
+                && version > 0
+            {
+                self.add(
+                    Level::Warning,
+                    "files",
+                    format!(
+                        "{} never shrinks, and may hold deleted data; `eyrie migrate` rewrites it",
+                        store.url
+                    ),
+                );
+            }
             if version > 0
                 && kind != Store::Directory
                 && let Err(error) = database.check_writing().await

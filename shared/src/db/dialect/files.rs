@@ -21,16 +21,16 @@ pub fn copy(source: &Path, target: &Path) -> Result<(), DbError> {
     std::fs::File::options().write(true).open(target).and_then(|file| file.sync_all()).map_err(failed)
 }
 
-/// Rewrites a file that does not give deleted data's space back, so that it does. Tells whether it was one.
-pub fn make_shrinkable(path: &Path) -> Result<bool, DbError> {
+/// False for a file that was made without the means to give deleted data's space back.
+pub fn is_shrinkable(path: &Path) -> Result<bool, DbError> {
+    let mode = Sql::new("SELECT auto_vacuum FROM pragma_auto_vacuum");
+    Ok(mode.rows::<BigInt>().get_result::<i64>(&mut Connection::Sqlite(open_without_setup(path)?))? != 0)
+}
+
+/// Rewrites the file, which also leaves out what was deleted from it.
+pub fn make_shrinkable(path: &Path) -> Result<(), DbError> {
     let mut conn = Connection::open(&DatabaseUrl::Sqlite(path.to_owned()))?;
-    let mode = Sql::new("SELECT auto_vacuum FROM pragma_auto_vacuum")
-        .rows::<BigInt>()
-        .get_result::<i64>(&mut conn)?;
-    if mode == 0 {
-        conn.batch_execute("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")?;
-    }
-    Ok(mode == 0)
+    Ok(conn.batch_execute("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")?)
 }
 
 /// Reads the whole file, and fails if it is damaged.
