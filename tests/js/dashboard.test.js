@@ -28,7 +28,7 @@ async function extraNode(t, cluster) {
   const config = join(await scratch(t), "eyrie.toml");
   const settings = `
     [commons]
-    url = "sqlite://commons.db"
+    url = "sqlite://${join(cluster.folder, "commons.db")}"
     [node]
     listen = "${address}"
     public_url = "${url}"

@@ -30,7 +30,7 @@ export async function syncServer(t, { allowNewUsers = true } = {}) {
   await writeFile(join(folder, "keys.json"), JSON.stringify(key));
   const settings = (await readFile(config, "utf8"))
     .replace('kind = "mozilla"', `$&\njwks_file = "keys.json"\noauth_server_url = "${vacant}"`)
-    .replace("allow_new_users = true", `allow_new_users = ${allowNewUsers}`);
+    .replace('allow_new_users = "first"', `allow_new_users = ${allowNewUsers}`);
   const assignment = `[assignment]\nlisten = "${new URL(dashboard).host}"\nadmin_token = "${adminToken}"\n`;
   await writeFile(config, `${settings}\n${assignment}`);
   const server = await start(t, ["serve", "--config", config], [url, dashboard]);
