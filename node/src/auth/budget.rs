@@ -59,10 +59,20 @@ impl Budget {
         loan: Option<Loan>,
         response: Response,
     ) -> Result<Response, ApiError> {
-        let Some(size) = response.body().size_hint().exact().filter(|size| *size > SMALL) else {
-            return Ok(response);
-        };
-        let loan = match Box::pin(self.bytes.borrow(uid, amount_for(size), Duration::ZERO)).await {
+        match response.body().size_hint().exact().filter(|size| *size > SMALL) {
+            Some(size) => Box::pin(self.count_large_reply(uid, loan, size, response)).await,
+            None => Ok(response),
+        }
+    }
+
+    async fn count_large_reply(
+        &self,
+        uid: Uid,
+        loan: Option<Loan>,
+        size: u64,
+        response: Response,
+    ) -> Result<Response, ApiError> {
+        let loan = match self.bytes.borrow(uid, amount_for(size), Duration::ZERO).await {
             Ok(own) => own,
             Err(refusal) => loan.ok_or(refusal)?,
         };
