@@ -75,6 +75,12 @@ impl Device {
         reply["modified"].as_f64().context("an upload's reply has no time")
     }
 
+    /// Adds records to a batch, or with `true` begins one.
+    pub async fn stage(&mut self, batch: &str, body: &str) -> anyhow::Result<Vec<u8>> {
+        let request = ["POST", &format!("/storage/history?batch={batch}"), body];
+        self.user.call_expecting(&[202], &mut self.connections, request, "").await.map_err(anyhow::Error::msg)
+    }
+
     pub async fn call(&mut self, method: &str, path: &str, body: &str) -> anyhow::Result<Vec<u8>> {
         self.user.call(&mut self.connections, [method, path, body], "").await.map_err(anyhow::Error::msg)
     }

@@ -38,9 +38,10 @@ pub(super) async fn beside_patches(
         // Refusals are this user's due.
         greedy.spawn(async move {
             for count in 0_u64.. {
-                let _ =
-                    call(&mut worker, ["PATCH", "/records/big/one", &json!({"count": count}).to_string()])
-                        .await;
+                let body = json!({"count": count}).to_string();
+                let _ = worker.users[0]
+                    .call(&mut worker.connections, ["PATCH", "/records/big/one", &body], "")
+                    .await;
             }
         });
     }
@@ -88,7 +89,7 @@ pub(super) async fn beside_uploads(
     let mut greedy = Device::with_records(cluster, "batch", 0).await?;
     let mut batch = "true".to_owned();
     for post in 0..batch_posts {
-        let reply = greedy.call("POST", &format!("/storage/history?batch={batch}"), &body(post)).await?;
+        let reply = greedy.stage(&batch, &body(post)).await?;
         batch = serde_json::from_slice::<Value>(&reply)?["batch"]
             .as_str()
             .context("a reply names no batch")?
