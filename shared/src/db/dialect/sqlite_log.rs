@@ -78,7 +78,8 @@ impl Checkpointer {
     /// Has the log take `bytes` of the disk, and keep them. With 0 it is emptied again when idle.
     pub fn keep_space(&self, bytes: u64) -> std::io::Result<()> {
         self.keeps_space.store(bytes > 0, Relaxed);
-        if bytes == 0 {
+        // Elsewhere, allocating would cut a longer log short.
+        if bytes == 0 || !cfg!(target_os = "linux") {
             return Ok(());
         }
         // SQLite holds no lock on this file, and takes zeros at its end for unused.
@@ -191,6 +192,7 @@ mod tests {
         assert!(is_emptied);
     }
 
+    #[cfg(target_os = "linux")]
     #[test]
     fn a_log_that_keeps_its_space_takes_writes_without_growing() {
         let folder = tempfile::tempdir().unwrap();
