@@ -119,10 +119,10 @@ impl Store {
         // A quick look first, so that a database that does not answer is reported promptly.
         database.ping().await?;
         let apply = move |conn: &mut Connection| {
-            let mut tries_left = 5;
+            let mut tries_left = 20;
             loop {
                 match self.apply(&extensions, conn) {
-                    Err(MigrationError::Database(DbError::Conflict(_))) if tries_left > 0 => {
+                    Err(MigrationError::Database(error)) if tries_left > 0 && is_overtaken(&error) => {
                         tries_left -= 1;
                         conn.rollback()?;
                     }
@@ -205,6 +205,11 @@ impl fmt::Display for Store {
             Self::Commons => "commons",
         })
     }
+}
+
+/// Whether another process got there first. On MySQL, two can both find a column missing, and then both add it.
+fn is_overtaken(error: &DbError) -> bool {
+    matches!(error, DbError::Conflict(_)) || error.to_string().contains("Duplicate column name")
 }
 
 /// Names each column that we use, so that an older schema fails now and not on a request.
