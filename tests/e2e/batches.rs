@@ -97,13 +97,27 @@ async fn batched_logins_give_each_person_one_uid_and_fill_the_nodes_exactly() {
             .map(|answer| answer.json["uid"].as_i64().unwrap_or(-i64::from(answer.code)))
             .collect::<Vec<_>>()
     };
-    let commits = || cluster.directory.column("value", "eyrie_counters WHERE name = 'writes'")[0];
-    eventually("the shards are known", async || cluster.directory.count("eyrie_shards") == 2).await;
-    let before = commits();
     assert_eq!(log_in(&["a", "b", "B"]).await, [1, 2, 3]);
-    assert!(commits() <= before + 2, "they shared a commit; the other may be a sweep");
+
     assert_eq!(log_in(&["b", "c", "c", "a", "d", "e"]).await, [2, 4, 4, 1, 5, -503]);
     assert_eq!((cluster.loads(), cluster.directory.count("eyrie_accounts")), (vec![2, 3], 5));
+}
+
+#[tokio::test]
+async fn new_users_who_come_together_share_their_commits() {
+    let cluster = Cluster::plan(1).adjusted(batching).launch().await;
+    let commits = || cluster.directory.column("value", "eyrie_counters WHERE name = 'writes'")[0];
+    let requests = (0..100)
+        .map(|subject| cluster.token_request(&cluster.signer.jwt(&cluster.claims(&subject.to_string()))));
+    let before = commits();
+    assert!(
+        send_together(&cluster.router(Role::TokenServer), requests)
+            .await
+            .iter()
+            .all(|answer| answer.code == 200)
+    );
+    // Their gates and the shard's mark take a few too.
+    assert!(commits() < before + 50);
 }
 
 #[tokio::test]
