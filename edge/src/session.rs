@@ -45,16 +45,9 @@ pub(crate) struct Session {
 
 /// What a new Hawk token is fetched with.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Proof {
-    ServiceToken(String),
-    /// For a token server too old to trade the assertion for a service token. The assertion stays out of
-    /// the cookie, so such a session ends with its first Hawk token.
-    Assertion {
-        #[serde(skip)]
-        assertion: String,
-        #[serde(skip)]
-        provider: Option<String>,
-    },
+pub(crate) struct Proof {
+    #[serde(rename = "ServiceToken")]
+    pub service_token: String,
 }
 
 impl Sealed for Session {

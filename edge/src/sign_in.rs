@@ -115,7 +115,7 @@ async fn finish(
         }
     };
     let text = |member: &str| verified[member].as_str().map(str::to_owned);
-    let proof = Proof::ServiceToken(text("serviceToken").unwrap_or_default());
+    let proof = Proof { service_token: text("serviceToken").unwrap_or_default() };
     let session = Session { user_id: text("userId"), ..new_session(edge, headers, text("username"), proof)? };
     let visitor = Visitor::new(edge, session, false)?;
     let mut response = visitor.answer(Redirect::to(&format!("{}{path}", edge.url.origin())))?;
@@ -125,7 +125,6 @@ async fn finish(
 
 #[derive(Deserialize)]
 struct HeldToken {
-    #[serde(alias = "assertion")]
     token: String,
     /// Needed for a token that is no JWT.
     provider: Option<String>,
@@ -148,18 +147,10 @@ async fn login_with_token(
         http::parse_json(&body, &edge.limits)?
     };
     let held = json!({"assertion": token, "provider": provider, "address": address});
-    let proof = match call(&edge, "/sign-in", held).await {
-        Ok(Ok(verified)) => {
-            Proof::ServiceToken(verified["serviceToken"].as_str().unwrap_or_default().to_owned())
-        }
-        Ok(Err(why)) => {
-            return Err(signed_out("the provider's token was refused; sign in again").because(why));
-        }
-        Err(error) if error.http_status() == StatusCode::NOT_FOUND => {
-            Proof::Assertion { assertion: token, provider }
-        }
-        Err(error) => return Err(error),
-    };
+    let verified = call(&edge, "/sign-in", held)
+        .await?
+        .map_err(|why| signed_out("the provider's token was refused; sign in again").because(why))?;
+    let proof = Proof { service_token: verified["serviceToken"].as_str().unwrap_or_default().to_owned() };
     let session = Session { is_local: true, ..new_session(&edge, &headers, None, proof)? };
     let mut visitor = Visitor::new(&edge, session, true)?;
     let state = game::state(&mut visitor, Asked::ByPerson).await?;
@@ -171,7 +162,7 @@ async fn login_with_token(
 
 /// Signs the person out of every application, and ends their tokens.
 async fn logout(State(edge): State<Arc<Edge>>, headers: HeaderMap) -> Result<Response, PageError> {
-    if let Some(Session { proof: Proof::ServiceToken(token), is_local, .. }) =
+    if let Some(Session { proof: Proof { service_token: token }, is_local, .. }) =
         Visitor::of(&edge, &headers)?.map(|visitor| visitor.session)
     {
         // A refusal means that it has ended already.
@@ -189,7 +180,7 @@ pub(crate) async fn whose_session(
     headers: HeaderMap,
 ) -> Result<Json<Value>, ApiError> {
     let mut session = Visitor::of(&edge, &headers)?.map(|visitor| visitor.session);
-    if let Some(Session { proof: Proof::ServiceToken(token), .. }) = &session
+    if let Some(Session { proof: Proof { service_token: token }, .. }) = &session
     // While the token server is down, the cookie is believed.
     && let Ok(Err(_)) = call(&edge, "/verify", json!({"serviceToken": token})).await
     {

@@ -12,7 +12,7 @@ use eyrie_shared::http::{self, ApiError};
 use eyrie_shared::pages::{Cookie, CookieLife, cookie_value};
 
 use crate::Edge;
-use crate::session::{MAX_COOKIE_BYTES, Proof, Sealed, Session};
+use crate::session::{MAX_COOKIE_BYTES, Sealed, Session};
 
 /// Long enough for a move, short enough for a person who is waiting.
 const PATIENCE: Duration = Duration::from_secs(8);
@@ -42,10 +42,7 @@ pub(crate) enum Asked {
 impl Visitor {
     /// Someone who has only now signed in.
     pub fn new(edge: &Arc<Edge>, session: Session, by_header: bool) -> Result<Self, ApiError> {
-        let (identity, provider) = match &session.proof {
-            Proof::ServiceToken(token) => (Identity::service_token(edge.app_secret.expose(), token), None),
-            Proof::Assertion { assertion, provider } => (Identity::assertion(assertion), provider.as_deref()),
-        };
+        let identity = Identity::service_token(edge.app_secret.expose(), &session.proof.service_token);
         let clock = edge.clock.clone();
         let builder = Client::builder(edge.token_server.as_str(), identity)
             .http_client(edge.http.clone())
@@ -53,7 +50,7 @@ impl Visitor {
             .patience(PATIENCE)
             .timeout(PATIENCE)
             .clock(move || UNIX_EPOCH + Duration::from_millis(clock.millis().unsigned_abs()));
-        let builder = provider.into_iter().fold(builder, |builder, name| builder.provider(name));
+
         let builder = session.token.iter().fold(builder, |builder, (id, key, uid, endpoint)| {
             builder.token(Token::new(id, key, *uid, endpoint))
         });

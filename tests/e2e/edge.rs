@@ -180,24 +180,6 @@ async fn a_session_from_a_large_assertion_is_small_and_ends_with_a_revocation() 
 }
 
 #[tokio::test]
-async fn with_a_token_server_of_the_last_release_a_session_lasts_for_one_token() {
-    let mut cluster = Cluster::of(1).await;
-    let real = cluster.token_server.clone();
-    let older = StandIn::waiting(move |call| {
-        let real = real.clone();
-        async move {
-            if call.uri.path() == "/sign-in" { reply(404, json!({})) } else { call.forward(&real).await }
-        }
-    });
-    cluster.token_server = older.await.url;
-    let (site, _edge) = edge(&cluster, "", "").await;
-    let (browser, _) = sign_in_with(&site, &cluster.signer.jwt(&cluster.claims("alice"))).await;
-    assert!(may_play(&browser, &site).await);
-    cluster.manual.advance(3600);
-    assert!(!may_play(&browser, &site).await);
-}
-
-#[tokio::test]
 async fn leaving_an_allow_list_ends_a_users_sessions_and_tokens() {
     let mut cluster = Cluster::plan(1);
     cluster.more_settings =

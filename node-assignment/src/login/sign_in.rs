@@ -30,7 +30,6 @@ pub struct SignIn {
     pub device: Option<String>,
     pub allow_new_user: bool,
     /// A new user is allowed all the same if the service has never had one.
-    #[serde(default)]
     pub allow_first_user: bool,
     pub device_policy: DevicePolicy,
 }

@@ -76,7 +76,6 @@ pub struct SyncRequest {
     pub client_state: String,
     pub allow_new_user: bool,
     /// A new user is allowed all the same if the service has never had one.
-    #[serde(default)]
     pub allow_first_user: bool,
     /// When the assertion was issued, in Unix seconds, unless Mozilla has just vouched for it.
     pub issued_at: Option<i64>,

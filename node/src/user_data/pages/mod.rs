@@ -31,7 +31,6 @@ pub(crate) struct Position {
     changes_in_a_page: usize,
     is_compared: bool,
     /// Whether the comparison is the second, behind the fence.
-    #[serde(default)]
     is_last_comparison: bool,
     bytes: u64,
 }
