@@ -124,7 +124,7 @@ pub struct Args {
     #[arg(long, default_value = "500")]
     pub(crate) users: NonZeroUsize,
     /// Requests in flight at once
-    #[arg(long, alias = "concurrency", default_value = "32")]
+    #[arg(long, default_value = "32")]
     pub(crate) connections: NonZeroUsize,
     /// Start this many requests a second, and count latency from when each should have started
     #[arg(long)]

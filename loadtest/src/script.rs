@@ -42,7 +42,7 @@ struct WrittenScript {
     leaderboards: Vec<String>,
     #[serde(default)]
     setup: Vec<WrittenStep>,
-    #[serde(default, alias = "requests")]
+    #[serde(default)]
     request: Vec<WrittenStep>,
 }
 

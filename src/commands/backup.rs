@@ -21,7 +21,7 @@ pub struct RestoreArgs {
     /// A folder that `eyrie backup` wrote; each database that it holds is restored
     folder: PathBuf,
     /// Replace databases that exist; each is kept beside its replacement
-    #[arg(long, alias = "overwrite")]
+    #[arg(long)]
     force: bool,
 }
 
