@@ -34,6 +34,20 @@ async fn data_on_a_node_that_answers_is_given_up_only_by_force() {
 }
 
 #[tokio::test]
+async fn a_node_that_is_ill_or_has_a_wrong_secret_is_not_taken_for_lost() {
+    let mut cluster = Cluster::plan(2).for_sync().launch().await;
+    cluster.sync_login("alice").await;
+    cluster.set("node__secrets", "0123456789abcdef0123456789abcdef");
+    cluster.restart(Role::Node(0)).await;
+    refusal(&cluster, &format!("users move 1 --to {} --abandon-data", cluster.nodes[1].url), "--force").await;
+
+    let ill = StandIn::new(|_| reply(503, json!({"status": "Err", "database": "Err"}))).await;
+    cluster.eyrie(&format!("nodes add {} --capacity 9 --kind mozilla", ill.url)).await.unwrap();
+    cluster.directory.sql("UPDATE users SET nodeid = (SELECT MAX(id) FROM nodes)");
+    refusal(&cluster, &format!("nodes unassign {}", ill.url), "--force").await;
+}
+
+#[tokio::test]
 async fn data_that_was_left_behind_is_overwritten_only_by_force() {
     let cluster = Cluster::of(2).await;
     let [first, second] = [0, 1].map(|index| &cluster.nodes[index].url);

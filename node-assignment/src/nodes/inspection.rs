@@ -34,13 +34,19 @@ impl Nodes {
         self.add_with_problem(service, url, columns, problem).await
     }
 
-    /// Whether a storage server of either kind answers at `url`, with the data that it should have.
+    /// Whether a storage server of either kind answers at `url`, however ill, unless its shard is known to be another.
     pub async fn is_serving(&self, url: &str) -> Result<bool, DirectoryError> {
         let own_url = canonical(url);
-        if self.store.read(move |conn| Ok(find_with_gates(conn, &own_url)?)).await?.is_none() {
-            return Ok(self.ask(url, "/__heartbeat__").await.is_some());
+        if self.store.read(move |conn| Ok(find_with_gates(conn, &own_url)?)).await?.is_some() {
+            match self.status(url).await {
+                Ok(_) => return Ok(true),
+                Err(DirectoryError::Stuck(_)) => return Ok(false),
+                Err(DirectoryError::Node { .. }) => {}
+                Err(error) => return Err(error),
+            }
         }
-        Ok(self.status(url).await.is_ok())
+        // A proxy in front of a dead server answers too, but not with a heartbeat.
+        Ok(self.ask(url, "/__heartbeat__").await.is_some_and(|heartbeat| heartbeat.get("database").is_some()))
     }
 
     /// Fails if the node at `url` answers, since what it holds is then not lost.
@@ -63,10 +69,10 @@ impl Nodes {
         Ok(status)
     }
 
-    /// The JSON of a success on one of the routes that need no credentials.
+    /// The JSON reply of one of the routes that need no credentials.
     async fn ask(&self, url: &str, path: &str) -> Option<Value> {
         let reply = self.client.http.get(format!("{}{path}", canonical(url))).timeout(PATIENCE).send().await;
-        let body = eyrie_shared::outbound::read_limited(reply.ok()?.error_for_status().ok()?, 1 << 16).await;
+        let body = eyrie_shared::outbound::read_limited(reply.ok()?, 1 << 16).await;
         serde_json::from_slice(&body.ok()?).ok()
     }
 }
