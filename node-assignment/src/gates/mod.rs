@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 pub use outbox::{Backlog, Delivery};
-pub(crate) use outbox::{enqueue, note_missing_data};
+pub(crate) use outbox::{enqueue, is_data_missing, note_missing_data};
 use seals::SealKeys;
 
 use crate::nodes::Nodes;

@@ -99,6 +99,10 @@ pub(crate) fn note_missing_data(conn: &mut Connection, uid: Uid, is_missing: boo
     Ok(())
 }
 
+pub(crate) fn is_data_missing(conn: &mut Connection, uid: Uid) -> QueryResult<bool> {
+    Ok(missing_data::table.find(uid).count().get_result::<i64>(conn)? > 0)
+}
+
 /// Writes down calls to the node at `url`.
 pub(crate) fn enqueue(conn: &mut Connection, url: &str, calls: &[GateCall], now: i64) -> QueryResult<()> {
     let row = |call: &GateCall| {

@@ -1,7 +1,5 @@
 //! Moving one user to a node that the operator names.
 
-use diesel::prelude::*;
-use eyrie_migrations::directory::missing_data;
 use eyrie_shared::db::Connection;
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::{BaseUrl, Uid};
@@ -83,7 +81,7 @@ impl Moves {
     ) -> Result<(), DirectoryError> {
         let target = to.to_string();
         let look = move |conn: &mut Connection| {
-            let is_missing = missing_data::table.find(uid).count().get_result::<i64>(conn)? > 0;
+            let is_missing = crate::gates::is_data_missing(conn, uid)?;
             Ok((
                 Record::by_uid(conn, uid)?.node_url,
                 is_missing,
@@ -157,10 +155,7 @@ fn route_of(
     bookkeeping::own_node(conn, service, to)?;
     let mut account = record.settle(conn, now)?;
     // Naming their own node gives up data that is missing there.
-    if abandon_data
-        && account.home.as_deref() == Some(to)
-        && missing_data::table.find(uid).count().get_result::<i64>(conn)? > 0
-    {
+    if abandon_data && account.home.as_deref() == Some(to) && crate::gates::is_data_missing(conn, uid)? {
         account.relocate(conn, to.to_owned(), now)?;
     }
     Ok((Route { service, from: account.home.unwrap_or_default(), to: to.to_owned() }, account.move_number))

@@ -68,11 +68,7 @@ impl Nodes {
                 .count(),
         );
         let statuses = join_all(nodes.iter().map(|node| self.client.status(&node.url))).await;
-        check_serving(
-            url,
-            &NodeStatus { problem: None, ..status.clone() },
-            first_commons(&nodes, &statuses).as_ref(),
-        )
+        check_same_commons(url, status, first_commons(&nodes, &statuses).as_ref())
     }
 
     async fn probe(
@@ -87,7 +83,13 @@ impl Nodes {
         let first_commons = first_commons(&nodes, &statuses);
         let judge = |(node, status): (Node, Result<NodeStatus, DirectoryError>)| {
             let status = status.and_then(|status| {
-                check_serving(&node.url, &status, first_commons.as_ref()).map(|()| status)
+                if let Some(problem) = &status.problem {
+                    return Err(DirectoryError::Stuck(format!(
+                        "{} cannot write to its shard: {problem}",
+                        node.url
+                    )));
+                }
+                check_same_commons(&node.url, &status, first_commons.as_ref()).map(|()| status)
             });
             (node, status)
         };
@@ -130,14 +132,11 @@ fn first_commons(
         .find_map(|(node, status)| Some((node.url.clone(), status.as_ref().ok()?.commons_id.clone()?)))
 }
 
-fn check_serving(
+fn check_same_commons(
     url: &str,
     status: &NodeStatus,
     commons: Option<&(String, String)>,
 ) -> Result<(), DirectoryError> {
-    if let Some(problem) = &status.problem {
-        return Err(DirectoryError::Stuck(format!("{url} cannot write to its shard: {problem}")));
-    }
     match commons.zip(status.commons_id.as_ref()) {
         Some(((first, id), own)) if id != own => Err(DirectoryError::Conflict(format!(
             "{url} has another commons than {first}, which would split the leaderboards; give both the same database under [commons]"

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use diesel::prelude::*;
-use eyrie_migrations::directory::{fits_email_column, leftovers, missing_data, moves, outbox, users};
+use eyrie_migrations::directory::{fits_email_column, leftovers, moves, outbox, users};
 use eyrie_shared::Uid;
 use eyrie_shared::db::{Connection, Query};
 use eyrie_shared::gate::{Reason, Step};
@@ -327,7 +327,7 @@ fn describe(conn: &mut Connection, record: Record) -> QueryResult<UserInfo> {
         moving_to: moves::table.find(uid).select(moves::to_url).get_result(conn).optional()?,
         data_left_on: leftovers::table.filter(leftovers::uid.eq(uid)).select(leftovers::url).load(conn)?,
         stored_bytes: None,
-        data_missing: missing_data::table.find(uid).count().get_result::<i64>(conn)? > 0,
+        data_missing: crate::gates::is_data_missing(conn, uid)?,
         pending_calls: outbox::table.filter(outbox::uid.eq(uid)).count().get_result(conn)?,
     })
 }

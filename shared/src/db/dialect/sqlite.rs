@@ -12,16 +12,19 @@ use super::sqlite_load::Load;
 
 /// `synchronous = FULL` (and `fullfsync` on macOS) makes a commit survive a power cut. `secure_delete`
 /// overwrites what is deleted.
-const SETUP: &str = "PRAGMA busy_timeout = 4000; PRAGMA journal_mode = WAL; \
+const SETUP: &str = "PRAGMA journal_mode = WAL; \
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = ON;";
+
+pub(super) const WAIT_FOR_LOCKS: &str = "PRAGMA busy_timeout = 4000";
 
 pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, OpenError> {
     create_private_file(path)?;
     let mut conn = SqliteConnection::establish(path.to_str().ok_or("the path is not UTF-8")?)
         .map_err(|error| format!("{error}{}", ownership(path).unwrap_or_default()))?;
+    conn.batch_execute(WAIT_FOR_LOCKS)?;
     // Only a file without tables can be made one that gives space back.
     if path.metadata()?.len() == 0 {
-        conn.batch_execute("PRAGMA busy_timeout = 4000; PRAGMA auto_vacuum = INCREMENTAL")?;
+        conn.batch_execute("PRAGMA auto_vacuum = INCREMENTAL")?;
     }
     // The switch to WAL ignores the busy timeout when several processes make it at once.
     let mut tries_left = 100;

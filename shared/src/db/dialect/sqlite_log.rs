@@ -105,7 +105,7 @@ impl Checkpointer {
         // Waiting for a reader would make every write wait too.
         writer.batch_execute("PRAGMA busy_timeout = 0")?;
         let outcome = shrink(writer, if self.keeps_space.load(Relaxed) { "PASSIVE" } else { "TRUNCATE" });
-        writer.batch_execute("PRAGMA busy_timeout = 4000").and(outcome)
+        writer.batch_execute(super::sqlite::WAIT_FOR_LOCKS).and(outcome)
     }
 
     /// Copies the log until little is left, and syncs what it has copied.
