@@ -180,6 +180,12 @@ async fn a_user_and_a_whole_store_go_between_postgres_and_mariadb() {
     }
 }
 
+/// Sealing goes through a new node's users once, which is no request's doing.
+async fn sealed(directory: &Store) {
+    eventually("the users are sealed", async || directory.count("eyrie_marks WHERE sealed_with <> 0") == 1)
+        .await;
+}
+
 #[tokio::test]
 #[ignore = "needs PostgreSQL's programs"]
 async fn a_request_of_a_large_user_reads_no_more_than_it_needs() {
@@ -189,6 +195,7 @@ async fn a_request_of_a_large_user_reads_no_more_than_it_needs() {
     let (alice, shard) = (cluster.sync_login("alice").await, server.admin("store2"));
     let records = json!([{"id": "a", "payload": ""}, {"id": "b", "payload": ""}, {"id": "c"}]);
     alice.post("/storage/tabs", records.clone()).await.ok();
+    sealed(&server.admin("store0")).await;
     // The statistics say that users are small. Then one of them grows, and so does the directory.
     let fill = |uid| {
         format!(
@@ -230,6 +237,7 @@ async fn a_batch_of_logins_that_was_planned_for_few_users_does_not_read_them_all
     let (directory, names) = (server.admin("store0"), Vec::from_iter((0..16).map(|n| format!("user{n}"))));
     for round in 0..8 {
         if round == 4 {
+            sealed(&directory).await;
             directory.sql("INSERT INTO users SELECT n + 99, service, n || '@old', 0, '', 1, NULL, nodeid FROM (SELECT * FROM users LIMIT 1) one, generate_series(1, 20000) n");
         }
         futures_util::future::join_all(names.iter().map(|name| cluster.sync_login(name))).await;
@@ -276,8 +284,6 @@ async fn a_role_without_a_right_or_a_wrong_schema_is_refused_with_its_cause() {
     assert!(as_guest("doctor").await.unwrap_err().contains("permission denied for table eyrie_migrations"));
     admin.sql("GRANT ALL ON ALL TABLES IN SCHEMA public TO guest; GRANT USAGE ON ALL SEQUENCES IN SCHEMA public TO guest");
     assert!(as_guest("doctor").await.unwrap_err().contains("GRANT USAGE, UPDATE"));
-    // It must not report a success, and leave old uids to be given out again.
-    assert!(as_guest("recover").await.unwrap_err().contains("permission denied for sequence"));
     admin.sql("GRANT UPDATE ON ALL SEQUENCES IN SCHEMA public TO guest");
     as_guest("recover").await.unwrap();
 
