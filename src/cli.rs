@@ -82,6 +82,9 @@ enum Command {
     Recover(recover::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+/// Write a man page for each command into a folder
+#[command(hide = true)]
+ManPages { folder: PathBuf },
 }
 
 /// Runs the command that the process was started with.
@@ -169,7 +172,8 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         Command::Backup(args) => backup::backup(&args, &settings()?).await,
         Command::Restore(args) => backup::restore(&args, &settings()?).await,
         Command::Recover(args) => recover::run(args, &settings()?).await,
-        Command::Completions { shell } => {
+        Command::ManPages { folder } => Ok(clap_mangen::generate_to(Cli::command(), folder)?),
+Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "eyrie", &mut script);
             output::line(String::from_utf8_lossy(&script))
