@@ -82,9 +82,9 @@ enum Command {
     Recover(recover::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
-/// Write a man page for each command into a folder
-#[command(hide = true)]
-ManPages { folder: PathBuf },
+    /// Write a man page for each command into a folder
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 /// Runs the command that the process was started with.
@@ -173,7 +173,7 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         Command::Restore(args) => backup::restore(&args, &settings()?).await,
         Command::Recover(args) => recover::run(args, &settings()?).await,
         Command::ManPages { folder } => Ok(clap_mangen::generate_to(Cli::command(), folder)?),
-Command::Completions { shell } => {
+        Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "eyrie", &mut script);
             output::line(String::from_utf8_lossy(&script))

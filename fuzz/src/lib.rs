@@ -83,20 +83,20 @@ fn browserid(text: &str) {
 }
 
 fn sync_body(text: &str) {
-    assert!(eyrie_node::sync_body(text.as_bytes()));
+    assert!(eyrie_sync::fuzzing::sync_body(text.as_bytes()));
 }
 
 /// The input is also tried as the text inside an offset, which mutated base64 would seldom reach.
 fn sync_query(text: &str) {
     assert!(
-        eyrie_node::sync_query(text)
-            && eyrie_node::sync_query(&format!("offset={}", URL_SAFE_NO_PAD.encode(text)))
+        eyrie_sync::fuzzing::sync_query(text)
+            && eyrie_sync::fuzzing::sync_query(&format!("offset={}", URL_SAFE_NO_PAD.encode(text)))
     );
 }
 
 fn records_cursor(text: &str) {
     assert!(
-        eyrie_node::records_cursor(text.as_bytes()).is_none_or(|version| (0..1 << 53).contains(&version))
+        eyrie_records::records_cursor(text.as_bytes()).is_none_or(|version| (0..1 << 53).contains(&version))
     );
 }
 

@@ -5,23 +5,21 @@ use std::fmt;
 use std::sync::Arc;
 
 use axum::http::StatusCode;
+use eyrie_app_common::Quotas;
+use eyrie_leaderboards::{BoardOperator, Leaderboards};
 use eyrie_migrations::{History, Store};
+use eyrie_node_core::wiring::{Callers, Commons, Mounted, REMOVALS, StartError, history, open_catalog};
+use eyrie_node_core::{Error, Extension, OpenError};
+use eyrie_records::{Preferences, RecordsApi};
+use eyrie_records_engine::Records;
+use eyrie_sample_apps::{Collections, Devices, Game, PushWebhook};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl};
 use eyrie_shared::settings::SettingsError;
 use eyrie_shared::{Clock, Service};
+use eyrie_sync::SyncStorage;
 use futures_util::FutureExt;
 
-use crate::apps::leaderboards::BoardOperator;
-use crate::apps::sync::SyncStorage;
-use crate::apps::{Collections, Devices, Game, Leaderboards, Preferences, PushWebhook, Quotas, RecordsApi};
-use crate::auth::Callers;
-use crate::error::Error;
-use crate::extension::{self, Extension};
-use crate::records::Records;
-use crate::server::{self, Mounted, OpenError, StartError};
 use crate::settings::NodeSettings;
-use crate::stores::Commons;
-use crate::user_data::REMOVALS;
 
 /// Members of the export, and names that are kept for Eyrie's own apps.
 const RESERVED_NAMES: [&str; 7] =
@@ -39,7 +37,7 @@ impl Extensions {
 
     /// The migrations of each extension of a service, the built-in ones included.
     pub fn histories(&self, service: Service) -> Vec<History> {
-        self.all(service).iter().map(|extension| extension::history(&**extension)).collect()
+        self.all(service).iter().map(|extension| history(&**extension)).collect()
     }
 
     /// Migrates a store, and gives the number of migrations that it took.
@@ -55,7 +53,7 @@ impl Extensions {
         let applied =
             store.migrate_with(&self.histories(service), database).await.map_err(StartError::from)?;
         if store == Store::Shard {
-            server::open_catalog(database, self.all(service).iter().map(|extension| &**extension)).await?;
+            open_catalog(database, self.all(service).iter().map(|extension| &**extension)).await?;
         }
         Ok(applied)
     }

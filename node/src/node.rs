@@ -5,19 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use eyrie_app_common::Quotas;
+use eyrie_node_core::wiring::{AuthSettings, Callers, Mounted, Server, ServerParts, StartError};
+use eyrie_node_core::{HawkLayer, OpenError};
 use eyrie_shared::db::{DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::http::{Limits, Refusals, Spool};
 use eyrie_shared::settings::{self, SettingsError};
 use eyrie_shared::{BaseUrl, Clock, Service, Tasks};
+use eyrie_sync::{Site, SyncSettings, SyncStorage};
 use serde_json::{Map, json};
 
-use crate::apps::Quotas;
-use crate::apps::sync::{Site, SyncSettings, SyncStorage};
-use crate::auth::{AuthSettings, Callers, HawkLayer};
 use crate::extensions::{Extensions, of_sync_node};
 use crate::options::NodeOptions;
-use crate::server::{Mounted, OpenError, Server, ServerParts, StartError};
 use crate::settings::NodeSettings;
 
 /// A running node, without a port: you serve its [`router`](Node::router).
@@ -54,7 +54,7 @@ impl Node {
     /// Open your port after this returns: it waits for the next whole second, so that no request
     /// that an earlier process served can be replayed to this one.
     pub async fn open(options: NodeOptions) -> Result<Self, OpenError> {
-        let (settings, commons_url, extensions) = options.parse().map_err(|error| OpenError(error.into()))?;
+        let (settings, commons_url, extensions) = options.parse().map_err(StartError::from)?;
         let tasks = Tasks::default();
         let opened = Self::from_parts(NodeParts {
             settings,
@@ -78,7 +78,7 @@ impl Node {
 
     #[doc(hidden)]
     pub async fn from_parts(parts: NodeParts) -> Result<Self, OpenError> {
-        Self::start(parts).await.map_err(OpenError)
+        Self::start(parts).await.map_err(OpenError::from)
     }
 
     #[doc(hidden)]

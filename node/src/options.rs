@@ -1,11 +1,11 @@
 use std::fmt;
 use std::sync::Arc;
 
+use eyrie_node_core::Extension;
 use eyrie_shared::db::DatabaseUrl;
 use eyrie_shared::settings::SettingsError;
 use serde_json::{Value, json};
 
-use crate::extension::Extension;
 use crate::extensions::Extensions;
 use crate::settings::NodeSettings;
 

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use eyrie_migrations::Store;
-use eyrie_node::TakeoverStatus;
 use eyrie_shared::db::{Connection, Database, DatabaseUrl, files};
 use eyrie_shared::{BaseUrl, Service};
+use eyrie_sync::mozilla::TakeoverStatus;
 
 use crate::{Settings, output};
 

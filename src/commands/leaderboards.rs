@@ -1,8 +1,8 @@
 //! `leaderboards`: defining them, and looking at their entries.
 
 use anyhow::{anyhow, ensure};
+use eyrie_leaderboards::{BoardDefinition, BoardInfo, OperatorEntry};
 use eyrie_migrations::Store;
-use eyrie_node::{BoardDefinition, BoardInfo, OperatorEntry};
 use eyrie_shared::{Clock, Uid};
 
 use crate::{Settings, output};

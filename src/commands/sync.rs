@@ -3,9 +3,9 @@
 use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
 use eyrie_migrations::Store;
-use eyrie_node::{BulkCopy, CopyProgress, CopyReport, Phase};
 use eyrie_shared::db::{Connection, Database, DatabaseUrl};
 use eyrie_shared::{BaseUrl, Clock, Service};
+use eyrie_sync::mozilla::{BulkCopy, CopyProgress, CopyReport, Phase};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::{Settings, output};
@@ -82,7 +82,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         is_forced,
         is_dry_run: args.dry_run,
         clock: Clock::system(),
-        lock_gate: eyrie_node::lock_gate,
+        lock_gate: eyrie_node::wiring::lock_gate,
         on_progress: progress_bar()?,
     };
     let report =

@@ -7,13 +7,16 @@ mod secret_files;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use eyrie_app_common::Quotas;
 use eyrie_edge::EdgeSettings;
+use eyrie_leaderboards::BoardOperator;
 use eyrie_migrations::Store;
-use eyrie_node::{BoardOperator, Extensions, NodeSettings, Quotas, SyncSettings};
+use eyrie_node::{Extensions, NodeSettings};
 use eyrie_node_assignment::{AssignmentSettings, Directory, DirectorySettings, Service};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl};
 use eyrie_shared::http::{HttpSettings, Limits};
 use eyrie_shared::{BaseUrl, Clock, keys, settings};
+use eyrie_sync::SyncSettings;
 use eyrie_tokenserver::{IdentitySettings, TokenServerSettings};
 use serde::Deserialize;
 

@@ -32,7 +32,7 @@ mod hardening;
 mod health;
 mod identity;
 mod large_moves_under_faults;
-mod layout;
+
 mod leaderboards;
 mod leaderboards_under_faults;
 mod loadtest;

@@ -148,7 +148,7 @@ async fn deleting_a_large_user_is_confirmed_only_when_nothing_is_left() {
 #[tokio::test]
 async fn a_request_that_meets_a_fence_waits_for_the_outcome() {
     let plan = Cluster::plan(1).apart().for_sync().with("limits__move_hold", 60);
-    let mut cluster = plan.with("log__level", "eyrie_node::gate=debug").launch().await;
+    let mut cluster = plan.with("log__level", "eyrie_node_core::gate=debug").launch().await;
     let (alice, directory) = (cluster.sync_login("alice").await, cluster.as_directory(0));
     let node = &*cluster.process(Role::Node(0));
     for (move_number, ending, code) in [(1, "open", 200), (2, "release", 401)] {

@@ -11,10 +11,11 @@ use std::fmt::Display;
 use anyhow::ensure;
 use eyrie_edge::{EdgeSettings, check_app_secret};
 use eyrie_migrations::{History, Store};
-use eyrie_node::{TakeoverStatus, check_redis};
+use eyrie_node::wiring::check_redis;
 use eyrie_node_assignment::Directory;
 use eyrie_shared::db::{Connection, Database, DbError, files};
 use eyrie_shared::{Clock, Service};
+use eyrie_sync::mozilla::TakeoverStatus;
 use eyrie_tokenserver::Providers;
 use serde::Serialize;
 

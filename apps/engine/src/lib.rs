@@ -1,0 +1,70 @@
+//! The records engine: each user's records, in named buckets.
+//!
+//! Each write takes a version above all of that user's earlier ones, so "what changed since" is exact.
+//! The engine serves no route. An app reads and writes through [`Store`] and [`Cursor`], inside its own
+//! transactions.
+
+mod chunks;
+mod keys;
+mod listing;
+mod many_users;
+mod schema;
+mod store;
+mod sweep;
+mod whole;
+mod writes;
+
+use std::time::Duration;
+
+pub use chunks::{chunk_length, chunks};
+pub use listing::{Cursor, Listing, Order, Position, Record};
+pub use many_users::{Put, put_each};
+pub use store::{Bucket, Store};
+pub use whole::WholeRecord;
+pub use writes::{Change, Moment};
+
+use eyrie_node_core::{Extension, Migration, Setup, UserTable};
+
+const RECORDS_TABLE: &str = "eyrie_records";
+const SWEEP_PAUSE: Duration = Duration::from_secs(10);
+
+/// The engine's tables and background work.
+pub struct Records {
+    /// Whether the engine deletes expired records. If not, the app does, and can tell devices of it.
+    pub sweeps_expired: bool,
+}
+
+impl Extension for Records {
+    fn name(&self) -> &'static str {
+        "records"
+    }
+
+    fn migrations(&self) -> Vec<Migration> {
+        vec![
+            Migration::shard()
+                .sqlite(include_str!("0001.sqlite.sql"))
+                .mysql(include_str!("0001.mysql.sql"))
+                .postgres(include_str!("0001.postgres.sql")),
+        ]
+    }
+
+    fn tables(&self) -> Vec<UserTable> {
+        let small = ["eyrie_record_stores", "eyrie_buckets", "eyrie_dropped_buckets"].map(UserTable::new);
+        small.into_iter().chain([UserTable::new(RECORDS_TABLE).copied_ahead()]).collect()
+    }
+
+    fn start(&self, setup: &mut Setup) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+        setup.measure(|conn, uid| Ok(Store::load(conn, uid)?.bytes().unsigned_abs()));
+        // The app shows the records in an export.
+        setup.export(|_, _| Ok(serde_json::Map::new()));
+        let sweeps_expired = self.sweeps_expired;
+        setup.repeat("sweeping records", SWEEP_PAUSE, move |node| async move {
+            let skipped = &mut Vec::new();
+            while (sweeps_expired && sweep::some_expired(&node, skipped).await?)
+                | sweep::some_dropped(&node, skipped).await?
+            {}
+            Ok(())
+        });
+        Ok(())
+    }
+}

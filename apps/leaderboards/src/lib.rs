@@ -1,0 +1,130 @@
+//! Leaderboards. A score is stored in its user's shard, and published to the commons, where it is ranked.
+
+mod board;
+mod counts;
+mod entries;
+mod handlers;
+mod operator;
+mod place;
+mod players;
+mod publication;
+mod publisher;
+mod schedule;
+mod schema;
+mod scores;
+mod standings;
+mod sweep;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+
+pub use operator::{BoardDefinition, BoardInfo, BoardOperator, OperatorEntry, OperatorPage};
+use publisher::Publisher;
+use scores::KeptScore;
+pub use scores::Score;
+
+use eyrie_app_common::idempotency::Answers;
+use eyrie_app_common::{Quotas, Started, describe_export, mount};
+use eyrie_node_core::{Background, Connection, Error, Extension, Migration, Setup, Uid, UserTable};
+
+const REQUESTS_TABLE: &str = "eyrie_score_requests";
+/// Rankings and definitions must be at most 2 s old.
+const PUBLISHING_PAUSE: Duration = Duration::from_millis(250);
+const DEFINITIONS_PAUSE: Duration = Duration::from_millis(500);
+const RECHECK_PAUSE: Duration = Duration::from_secs(6 * 3600);
+const SWEEP_PAUSE: Duration = Duration::from_secs(10);
+
+pub struct Leaderboards {
+    pub quotas: Quotas,
+}
+
+/// The leaderboards on one node.
+struct App {
+    /// A request may bring the shard's copy of the definitions up to date, which belongs to no user.
+    node: Background,
+    answers: Answers,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Export {
+    /// The user's scores, of this period and of the one before.
+    leaderboards: Vec<ExportedScore>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ExportedScore {
+    /// Null only if the board is a moment old.
+    leaderboard: Option<String>,
+    /// The reset at which the period began, in Unix seconds, or null if the board never resets.
+    period_start: Option<i64>,
+    score: i64,
+    name: Option<String>,
+    #[schema(value_type = Option<Object>)]
+    metadata: Option<Box<RawValue>>,
+}
+
+impl Extension for Leaderboards {
+    fn name(&self) -> &'static str {
+        "leaderboards"
+    }
+
+    fn migrations(&self) -> Vec<Migration> {
+        vec![
+            Migration::shard()
+                .sqlite(include_str!("0001.shard.sqlite.sql"))
+                .mysql(include_str!("0001.shard.mysql.sql"))
+                .postgres(include_str!("0001.shard.postgres.sql")),
+            Migration::commons()
+                .sqlite(include_str!("0001.commons.sqlite.sql"))
+                .mysql(include_str!("0001.commons.mysql.sql"))
+                .postgres(include_str!("0001.commons.postgres.sql")),
+        ]
+    }
+
+    fn tables(&self) -> Vec<UserTable> {
+        vec![players::table(), UserTable::new("eyrie_scores"), UserTable::new(REQUESTS_TABLE)]
+    }
+
+    fn start(&self, setup: &mut Setup) -> Started {
+        let app =
+            App { node: setup.background(), answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas) };
+        mount(setup, &Arc::new(app), handlers::routes());
+        setup.export(export);
+        describe_export::<Export>(setup);
+        setup.erase_from_commons(|conn, uid| Ok(entries::erase(conn, uid)?));
+        let node = setup.context();
+        setup.on_notice(move |conn, notice, uids| Ok(players::take_notice(conn, notice, uids, node.now())?));
+
+        let node = setup.context();
+        // The commons may have their entries from a shard that they moved to after the backup.
+        setup.after_restore(move |conn, uid| Ok(players::renew(conn, &[uid], node.now())?));
+
+        let publisher = Publisher::new(setup.background());
+        let follower = publisher.clone();
+        setup.listen(move |event| follower.clone().follow(event));
+        let checker = publisher.clone();
+        setup.repeat("rechecking scores", RECHECK_PAUSE, move |_| checker.clone().start_recheck());
+        setup.repeat("publishing scores", PUBLISHING_PAUSE, move |_| publisher.clone().run());
+        setup.repeat("reading the leaderboards' definitions", DEFINITIONS_PAUSE, |node| async move {
+            board::exchange(&node).await
+        });
+        setup.repeat("sweeping scores", SWEEP_PAUSE, sweep::run);
+        Ok(())
+    }
+}
+
+fn export(conn: &mut Connection, uid: Uid) -> Result<Export, Error> {
+    let boards = board::IN_SHARD.all(conn)?;
+    let exported = |KeptScore { board, period_start, score, name, metadata, .. }| ExportedScore {
+        leaderboard: boards.iter().find(|known| known.id == board).map(|known| known.name.clone()),
+        period_start: (period_start > 0).then_some(period_start / 1000),
+        score,
+        name,
+        metadata: standings::as_json(metadata),
+    };
+    Ok(Export { leaderboards: KeptScore::of(conn, &[uid])?.into_iter().map(exported).collect() })
+}

@@ -1,0 +1,203 @@
+//! The background work that keeps the commons in step with this shard's scores.
+
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use diesel::prelude::*;
+use eyrie_node_core::{Background, Connection, Error, Event, Residence, Uid, residences};
+
+use super::board::IN_SHARD;
+use super::publication::{self, Publication};
+use super::schema::{entries, publisher, removals};
+use super::scores::{self, KeptScore};
+use super::{place, players};
+
+const USERS_AT_ONCE: i64 = 500;
+/// Pages that one round rechecks, before it turns to new scores again.
+const RECHECKED_PAGES: usize = 4;
+const ATTEMPTS: usize = 8;
+
+#[derive(Clone)]
+pub(super) struct Publisher {
+    node: Background,
+    /// Keeps this process from racing itself.
+    turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Publisher {
+    pub fn new(node: Background) -> Self {
+        Self { node, turn: Arc::default() }
+    }
+
+    /// One round of the work.
+    pub async fn run(self) -> Result<(), Error> {
+        if !self.has_boards().await? {
+            return Ok(());
+        }
+        self.publications().await?;
+        self.apply_removals().await?;
+        let mut last_mark = Some(0);
+        while let Some(after) = last_mark {
+            let changed = self
+                .node
+                .read_shard(move |conn| Ok(players::with_changes(conn, after, USERS_AT_ONCE)?))
+                .await?;
+            last_mark = changed.get(USERS_AT_ONCE as usize - 1).map(|player| player.pending);
+            self.publish(changed.iter().map(|player| player.uid).collect()).await?;
+        }
+        for _ in 0..RECHECKED_PAGES {
+            if !self.recheck_some().await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn follow(self, event: Event) -> Result<(), Error> {
+        match event {
+            // This outdates any publication that read their scores before the erasure.
+            Event::Erased(uid) if self.has_boards().await? => self.publish(vec![uid]).await,
+            Event::Restored => self.recheck_everyone(0).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Starts comparing all users with the commons, unless that is under way. It finds what nothing else
+    /// reports, such as an edit with plain SQL.
+    pub async fn start_recheck(self) -> Result<(), Error> {
+        if self.has_boards().await? {
+            let idle = publisher::table.filter(publisher::recheck_after.is_null());
+            self.node
+                .write_shard(move |conn| {
+                    Ok(diesel::update(idle).set(publisher::recheck_after.eq(0)).execute(conn)?)
+                })
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn has_boards(&self) -> Result<bool, Error> {
+        self.node.read_shard(|conn| Ok(!IN_SHARD.all(conn)?.is_empty())).await
+    }
+
+    /// The commons' count of this shard's publications. If that has gone back, everyone is rechecked.
+    async fn publications(&self) -> Result<i64, Error> {
+        // Our count is read first. Otherwise another replica's publication in between would look like a restore.
+        let ours = publisher::table.select(publisher::publications);
+        let ours: i64 = self.node.read_shard(move |conn| Ok(ours.get_result(conn)?)).await?;
+        let shard = self.node.shard_id().to_owned();
+        let theirs = self.node.read_commons(move |conn| Ok(publication::count(conn, &shard)?)).await?;
+        if theirs < ours {
+            tracing::warn!("the commons lacks scores that this shard has published; publishing them again");
+            self.recheck_everyone(theirs).await?;
+        }
+        Ok(theirs)
+    }
+
+    async fn recheck_everyone(&self, publications: i64) -> Result<(), Error> {
+        let from_the_start = (publisher::publications.eq(publications), publisher::recheck_after.eq(0));
+        self.node
+            .write_shard(move |conn| {
+                Ok(diesel::update(publisher::table).set(from_the_start).execute(conn).map(drop)?)
+            })
+            .await
+    }
+
+    /// Publishes the next users whom either side has, if a recheck is under way. Tells whether it goes on.
+    async fn recheck_some(&self) -> Result<bool, Error> {
+        let position = publisher::table.select(publisher::recheck_after);
+        let Some(after) =
+            self.node.read_shard(move |conn| Ok(position.get_result::<Option<Uid>>(conn)?)).await?
+        else {
+            return Ok(false);
+        };
+        let mut uids =
+            self.node.read_shard(move |conn| Ok(players::following(conn, after, USERS_AT_ONCE)?)).await?;
+        let published = entries::table
+            .filter(entries::shard.eq(self.node.shard_id().to_owned()).and(entries::uid.gt(after)));
+        let published = published.order(entries::uid).select(entries::uid).distinct().limit(USERS_AT_ONCE);
+        uids.extend(self.node.read_commons(move |conn| Ok(published.clone().load::<Uid>(conn)?)).await?);
+        uids.sort();
+        uids.dedup();
+        uids.truncate(USERS_AT_ONCE as usize);
+        let last = uids.last().copied();
+        self.publish(uids).await?;
+        let advance = move |conn: &mut Connection| {
+            let unless_begun_anew = publisher::table.filter(publisher::recheck_after.eq(after));
+            Ok(diesel::update(unless_begun_anew).set(publisher::recheck_after.eq(last)).execute(conn)?)
+        };
+        self.node.write_shard(advance).await.map(|_| last.is_some())
+    }
+
+    /// Deletes the scores of this shard's users that the operator has taken off a board.
+    async fn apply_removals(&self) -> Result<(), Error> {
+        let mut removed: Vec<(Uid, String)> =
+            self.node.read_commons(|conn| Ok(removals::table.load(conn)?)).await?;
+        if removed.is_empty() {
+            return Ok(());
+        }
+        let uids: Vec<Uid> = removed.iter().map(|(uid, _)| *uid).collect();
+        let found = self.node.read_shard(move |conn| residences(conn, &uids)).await?;
+        removed.retain(|(uid, _)| found.get(uid) == Some(&Residence::Here));
+        for (uid, id) in removed {
+            let (now, done) = (self.node.now(), removals::table.find((uid, id.clone())));
+            let delete = move |conn: &mut Connection| {
+                let own = KeptScore::of(conn, &[uid])?;
+                if let Some(score) = own.iter().find(|score| place::score_id(&score.place) == id) {
+                    scores::delete(conn, uid, score.ranking())?;
+                    players::renew(conn, &[uid], now)?;
+                }
+                Ok(residences(conn, &[uid])?.get(&uid) == Some(&Residence::Here))
+            };
+            if self.node.write_user(uid, delete).await? == Some(true) {
+                self.publish(vec![uid]).await?;
+                self.node
+                    .write_commons(None, move |conn| Ok(diesel::delete(done.clone()).execute(conn)?))
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn publish(&self, mut uids: Vec<Uid>) -> Result<(), Error> {
+        let _turn = self.turn.lock().await;
+        for _ in 0..ATTEMPTS {
+            if uids.is_empty() {
+                return Ok(());
+            }
+            uids = self.try_to_publish(uids).await?;
+        }
+        Err(Error::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "unavailable",
+            "other replicas keep publishing scores first; try again",
+        ))
+    }
+
+    /// Gives the users who must be published again.
+    async fn try_to_publish(&self, uids: Vec<Uid>) -> Result<Vec<Uid>, Error> {
+        let (expected, shard, now, read) =
+            (self.publications().await?, self.node.shard_id().to_owned(), self.node.now(), uids.clone());
+        let publication =
+            self.node.scan_shard(move |conn| Publication::read(conn, &shard, &read, now)).await?;
+        let (players, residents, moving) =
+            (publication.players(), publication.residents(), publication.moving.clone());
+        if !self.node.write_commons(None, move |conn| Ok(publication.write(conn, expected)?)).await? {
+            return Ok(uids);
+        }
+        let note = move |conn: &mut Connection| {
+            let behind = publisher::table.filter(publisher::publications.le(expected));
+            diesel::update(behind).set(publisher::publications.eq(expected + 1)).execute(conn)?;
+            players::note_published(conn, &players)?;
+            if !moving.is_empty() {
+                players::postpone(conn, &moving)?;
+            }
+            // Their new shard may have withdrawn a score before this publication put it back.
+            let gone = residences(conn, &residents)?
+                .into_iter()
+                .filter(|(_, now)| matches!(now, Residence::Left | Residence::Deleted));
+            Ok(gone.map(|(uid, _)| uid).collect())
+        };
+        self.node.write_shard(note).await
+    }
+}

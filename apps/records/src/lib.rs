@@ -1,0 +1,185 @@
+//! The records API: JSON objects in named buckets, which sync between a user's devices.
+//!
+//! The records engine stores them. This app adds what `since` needs beyond that: it remembers
+//! deletions, and lets a request wait for the next change.
+
+mod batch;
+mod conditions;
+mod deletions;
+mod edit;
+mod gaps;
+mod history;
+mod listing;
+mod merge_patch;
+mod one_record;
+mod page;
+mod preferences;
+mod reply;
+mod shared_statements;
+mod sweep;
+mod waiters;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use utoipa_axum::routes;
+
+use edit::Edit;
+use gaps::Continuity;
+use history::History;
+pub use preferences::Preferences;
+use waiters::Waiters;
+
+use eyrie_app_common::idempotency::Answers;
+use eyrie_app_common::{Quotas, Started, describe_export, mount};
+use eyrie_node_core::{
+    Connection, Context, Error, Extension, Location, Migration, Notice, Setup, User, UserTable,
+};
+
+const REQUESTS_TABLE: &str = "eyrie_record_requests";
+const MAX_NAME_BYTES: usize = 128;
+const SWEEP_PAUSE: Duration = Duration::from_secs(10);
+
+pub struct RecordsApi {
+    pub quotas: Quotas,
+}
+
+/// The records API on one node.
+struct App {
+    node: Context,
+    quotas: Quotas,
+    answers: Answers,
+    continuity: Continuity,
+    waiters: Arc<Waiters>,
+    bucket_deletion: eyrie_node_core::StepwiseWrite<String>,
+    reads: eyrie_node_core::Batch<shared_statements::RecordRead, eyrie_records_engine::Record>,
+    writes: eyrie_node_core::Batch<shared_statements::RecordWrite, i64>,
+}
+
+impl Extension for RecordsApi {
+    fn name(&self) -> &'static str {
+        // No outside extension can have a name with a hyphen.
+        "records-api"
+    }
+
+    fn migrations(&self) -> Vec<Migration> {
+        vec![
+            Migration::shard()
+                .sqlite(include_str!("0001.sqlite.sql"))
+                .mysql(include_str!("0001.mysql.sql"))
+                .postgres(include_str!("0001.postgres.sql")),
+            Migration::shard()
+                .sqlite(include_str!("0002.sqlite.sql"))
+                .mysql(include_str!("0002.mysql.sql"))
+                .postgres(include_str!("0002.postgres.sql")),
+        ]
+    }
+
+    fn tables(&self) -> Vec<UserTable> {
+        vec![
+            UserTable::new(history::TABLE),
+            UserTable::new(gaps::TABLE),
+            UserTable::new(deletions::TABLE).copied_ahead(),
+            UserTable::new(REQUESTS_TABLE),
+        ]
+    }
+
+    fn start(&self, setup: &mut Setup) -> Started {
+        let (node, quotas, continuity) = (setup.context(), self.quotas, Continuity::new(setup.context()));
+        let own = continuity.clone();
+        let bucket_deletion = setup.stepwise_write("bucket", move |conn, uid, bucket: &String| {
+            Edit::run(conn, uid, node.now(), quotas, &own, |conn, edit| {
+                batch::delete_some(conn, edit, bucket)
+            })
+        });
+        let app = Arc::new(App {
+            bucket_deletion,
+            node: setup.context(),
+            quotas: self.quotas,
+            continuity,
+            answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas),
+            waiters: Arc::new(Waiters::new(self.quotas.waits)),
+            reads: setup.batch_reads(shared_statements::read_all),
+            writes: setup.batch(shared_statements::write_all),
+        });
+        let routes = [
+            routes!(listing::list_buckets, batch::write_records),
+            routes!(listing::list_records, batch::delete_bucket),
+            routes!(
+                one_record::read_record,
+                one_record::put_record,
+                one_record::patch_record,
+                one_record::delete_record
+            ),
+        ];
+        mount(setup, &app, routes);
+
+        let node = setup.context();
+        setup.export_as_stream("records", move |conn, uid, out| reply::export(conn, uid, node.now(), out));
+        describe_export::<reply::Export>(setup);
+        note_gaps_at_moves(setup, &app.continuity);
+
+        let (waiters, continuity) = (Arc::clone(&app.waiters), app.continuity.clone());
+        setup.repeat("watching for changed records", waiters::VERSIONS_PAUSE, move |node| {
+            // So that a quiet moment is not taken for a jump of the clock.
+            continuity.first_version();
+            let waiters = Arc::clone(&waiters);
+            async move { waiters.poll_versions(&node).await }
+        });
+        let waiters = Arc::clone(&app.waiters);
+        setup.repeat("checking the gates of waiting requests", waiters::GATES_PAUSE, move |node| {
+            let waiters = Arc::clone(&waiters);
+            async move { waiters.poll_gates(&node).await }
+        });
+        setup.repeat("expiring records and deletions", SWEEP_PAUSE, move |node| {
+            sweep::run(Arc::clone(&app), node)
+        });
+        Ok(())
+    }
+}
+
+impl App {
+    /// Changes the user's records under one new version, and wakes their waiting requests.
+    async fn edit<T: Send + 'static>(
+        &self,
+        user: &User,
+        change: impl Fn(&mut Connection, &mut Edit) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (uid, now, quotas) = (user.id(), self.node.now(), self.quotas);
+        let continuity = self.continuity.clone();
+        let outcome = self
+            .node
+            .write(user, move |conn| Edit::run(conn, uid, now, quotas, &continuity, &change))
+            .await?;
+        self.waiters.wake(uid);
+        Ok(outcome)
+    }
+}
+
+/// The shard that a user's rows go to cannot tell what has happened to the one that they were on.
+fn note_gaps_at_moves(setup: &mut Setup, continuity: &Continuity) {
+    let (node, continuity) = (setup.context(), continuity.clone());
+    setup.before_move(move |conn, uid| {
+        Ok(History::note_gap(conn, uid, node.now(), |history| continuity.is_broken_after(history))?)
+    });
+    let node = setup.context();
+    setup.on_notice(move |conn, notice, uids| {
+        // A user who comes back to rows that they left behind has lost what they wrote elsewhere.
+        let mut returning = uids.iter().filter(|_| notice == Notice::ResidenceChanged);
+        Ok(returning.try_for_each(|uid| History::note_gap(conn, *uid, node.now(), |_| true))?)
+    });
+}
+
+/// `field` is `bucket` or `id`.
+fn check_name(field: &'static str, name: &str, location: Location) -> Result<(), Error> {
+    if (1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Ok(());
+    }
+    Err(Error::bad_request(format!("`{field}` must be text of 1 to {MAX_NAME_BYTES} bytes"))
+        .at(location, field))
+}
+
+/// For the fuzz targets: the version at which a listing with this cursor goes on.
+pub fn records_cursor(bytes: &[u8]) -> Option<i64> {
+    page::parse_cursor(bytes).map(|(_, position)| position.key)
+}

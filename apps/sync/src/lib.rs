@@ -1,0 +1,143 @@
+//! Firefox Sync 1.5 storage, on the records engine. A collection is a bucket, and a timestamp a version.
+
+mod batches;
+mod body;
+mod bso;
+mod deletes;
+pub mod fuzzing;
+mod info;
+mod limits;
+pub mod mozilla;
+mod protocol;
+mod query;
+mod quota;
+mod reads;
+mod reply;
+mod restore;
+mod shared_statements;
+mod time;
+mod witnesses;
+mod writes;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::middleware;
+use axum::routing::{delete, get};
+use eyrie_shared::http::Spool;
+
+pub use limits::Limits;
+pub use limits::SyncSettings;
+use mozilla::Takeover;
+pub use protocol::Site;
+
+use time::Timestamp;
+
+use eyrie_app_common::Started;
+use eyrie_node_core::{
+    Batch, Connection, Context, Error, Extension, Migration, Setup, StepwiseWrite, Uid, UserTable,
+};
+use eyrie_records_engine::{Moment, Store};
+
+const SWEEP_PAUSE: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct SyncStorage {
+    pub limits: Limits,
+    /// Where large listings wait for their clients.
+    pub spool_folder: PathBuf,
+}
+
+/// Sync storage on one node.
+struct App {
+    node: Context,
+    limits: Limits,
+    spool: Spool,
+    takeover: Arc<Takeover>,
+    large_commit: StepwiseWrite<batches::Commit>,
+    store_reads: Batch<(), Store>,
+    small_writes: Batch<shared_statements::SmallWrite, i64>,
+}
+
+impl Extension for SyncStorage {
+    fn name(&self) -> &'static str {
+        "sync"
+    }
+
+    fn migrations(&self) -> Vec<Migration> {
+        vec![
+            Migration::shard()
+                .sqlite(include_str!("0001.sqlite.sql"))
+                .mysql(include_str!("0001.mysql.sql"))
+                .postgres(include_str!("0001.postgres.sql")),
+            Migration::shard()
+                .sqlite(include_str!("0002.sqlite.sql"))
+                .mysql(include_str!("0002.mysql.sql"))
+                .postgres(include_str!("0002.postgres.sql")),
+            Migration::shard()
+                .sqlite(include_str!("0003.sqlite.sql"))
+                .mysql(include_str!("0003.mysql.sql"))
+                .postgres(include_str!("0003.postgres.sql")),
+        ]
+    }
+
+    fn tables(&self) -> Vec<UserTable> {
+        vec![
+            UserTable::new("eyrie_sync_batches"),
+            UserTable::new(batches::STAGED_TABLE).copied_ahead(),
+            UserTable::new(witnesses::MOVES_TABLE),
+        ]
+    }
+
+    fn start(&self, setup: &mut Setup) -> Started {
+        let app = Arc::new(App {
+            node: setup.context(),
+            limits: self.limits.clone(),
+            spool: Spool::new(self.spool_folder.clone()),
+            takeover: Takeover::start(setup),
+            large_commit: setup.stepwise_write("commit", batches::Commit::step),
+            store_reads: setup.batch_reads(shared_statements::read_stores),
+            small_writes: setup.batch(shared_statements::write_all),
+        });
+        let takeover = middleware::from_fn_with_state(Arc::clone(&app.takeover), Takeover::guard);
+        let witnesses = middleware::from_fn_with_state(setup.context(), witnesses::hear);
+        for (path, handlers) in [
+            ("/info/collections", get(info::collections)),
+            ("/info/collection_counts", get(info::collection_counts)),
+            ("/info/collection_usage", get(info::collection_usage)),
+            ("/info/quota", get(info::quota)),
+            ("/storage/{collection}", get(reads::collection).post(writes::post).delete(deletes::collection)),
+            ("/storage/{collection}/{id}", get(reads::record).put(writes::put).delete(deletes::record)),
+            ("/storage", delete(deletes::store)),
+            ("", delete(deletes::store)),
+        ] {
+            setup.route(
+                path,
+                handlers.route_layer((takeover.clone(), witnesses.clone())).with_state(Arc::clone(&app)),
+            );
+        }
+        restore::start(setup);
+        witnesses::start(setup);
+        setup.repeat("sweeping batches", SWEEP_PAUSE, |node| async move {
+            let mut skipped = Vec::new();
+            while batches::sweep_some(&node, &mut skipped).await? {}
+            Ok(())
+        });
+        Ok(())
+    }
+}
+
+impl App {
+    /// Starts a write. Writes that come within one tick of the clock get the following ticks, so that none is refused.
+    fn begin(&self, conn: &mut Connection, uid: Uid) -> Result<(Store, Moment), Error> {
+        self.takeover.refuse_during_copy(conn, uid)?;
+        begin_at(conn, uid, self.node.now())
+    }
+}
+
+fn begin_at(conn: &mut Connection, uid: Uid, now: i64) -> Result<(Store, Moment), Error> {
+    let store = Store::load(conn, uid)?;
+    let version = store.next_version(Timestamp::from_millis(now).0);
+    Ok((store, Moment { version, now }))
+}
