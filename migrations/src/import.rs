@@ -10,7 +10,7 @@ use diesel::sql_types::{BigInt, Text};
 use eyrie_shared::db::table::{Cursor, Filter, Table};
 use eyrie_shared::db::{Connection, Database, DatabaseUrl, DbError, files};
 
-use crate::extensions::stored_versions;
+use crate::history::{OWN, stored_versions};
 use crate::{History, MigrationError, Store};
 
 /// A server that was started on the new database by mistake fills these. They hold nothing of a user's,
@@ -73,8 +73,9 @@ impl Store {
             (found, known) if found < known => Err(other_schema())?,
             _ => {}
         }
-        let stored = stored_versions(self, &mut source)?;
-        let lacks = |(name, version): &&(String, usize)| {
+        let mut stored = stored_versions(self, &mut source)?;
+        stored.remove(OWN);
+        let lacks = |&(name, version): &(&String, &usize)| {
             !extensions.iter().any(|known| known.extension == name && known.version(self) >= *version)
         };
         if let Some((name, _)) = stored.iter().find(lacks) {

@@ -7,18 +7,18 @@
 //! `__diesel_schema_migrations`, which belongs to Mozilla's server in a directory that we take over.
 
 pub mod directory;
-mod extensions;
+mod history;
 mod import;
 pub mod shard;
 pub mod sign_on;
 
 use std::fmt;
 
-use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
-use eyrie_shared::db::{Connection, Database, DbError, Dialect};
+use eyrie_shared::db::{Connection, Database, DbError};
 
-pub use extensions::{History, Migration};
+use history::OWN;
+pub use history::{History, Migration};
 pub use import::ImportError;
 
 /// One of the three kinds of database.
@@ -58,49 +58,36 @@ pub enum MigrationError {
 
 eyrie_shared::store_error!(MigrationError);
 
-struct StoreMigration {
-    sqlite: &'static str,
-    mysql: &'static str,
-    postgres: &'static str,
-}
-
-macro_rules! migration {
-    ($name:literal) => {
-        StoreMigration {
-            sqlite: include_str!(concat!("../sql/", $name, ".sqlite.sql")),
-            mysql: include_str!(concat!("../sql/", $name, ".mysql.sql")),
-            postgres: include_str!(concat!("../sql/", $name, ".postgres.sql")),
-        }
-    };
-}
-
 impl Store {
-    fn migrations(self) -> &'static [StoreMigration] {
-        match self {
-            Self::Directory => &[
-                migration!("directory/0001"),
-                migration!("directory/0002"),
-                migration!("directory/0003"),
-                migration!("directory/0004"),
-                migration!("directory/0005"),
-                migration!("directory/0006"),
+    fn history(self) -> History {
+        let migrations = match self {
+            Self::Directory => vec![
+                migration!(Migration::of(self), "../sql/directory/0001"),
+                migration!(Migration::of(self), "../sql/directory/0002"),
+                migration!(Migration::of(self), "../sql/directory/0003"),
+                migration!(Migration::of(self), "../sql/directory/0004"),
+                migration!(Migration::of(self), "../sql/directory/0005"),
+                migration!(Migration::of(self), "../sql/directory/0006"),
             ],
-            Self::Shard => &[
-                migration!("shard/0001"),
-                migration!("shard/0002"),
-                migration!("shard/0003"),
-                migration!("shard/0004"),
-                migration!("shard/0005"),
+            Self::Shard => vec![
+                migration!(Migration::of(self), "../sql/shard/0001"),
+                migration!(Migration::of(self), "../sql/shard/0002"),
+                migration!(Migration::of(self), "../sql/shard/0003"),
+                migration!(Migration::of(self), "../sql/shard/0004"),
+                migration!(Migration::of(self), "../sql/shard/0005"),
             ],
-            Self::Commons => {
-                &[migration!("commons/0001"), migration!("commons/0002"), migration!("commons/0003")]
-            }
-        }
+            Self::Commons => vec![
+                migration!(Migration::of(self), "../sql/commons/0001"),
+                migration!(Migration::of(self), "../sql/commons/0002"),
+                migration!(Migration::of(self), "../sql/commons/0003"),
+            ],
+        };
+        History { extension: OWN, migrations }
     }
 
     /// The schema version that this build writes.
     pub fn version(self) -> usize {
-        self.migrations().len()
+        self.history().version(self)
     }
 
     /// Brings `database` up to date, and gives the number of migrations that it took.
@@ -136,8 +123,7 @@ impl Store {
     /// For a command that only reads: fails if opening `database` would change tables that hold something.
     pub async fn check_current(self, database: &Database) -> Result<(), MigrationError> {
         let look = move |conn: &mut Connection| {
-            let found =
-                if conn.columns_of("eyrie_migrations")?.is_empty() { 0 } else { self.stored_version(conn)? };
+            let found = self.stored_version(conn)?;
             let is_empty = found == 0 && (self != Self::Directory || conn.columns_of("users")?.is_empty());
             if found < self.version() && !is_empty {
                 return Err(MigrationError::Older { store: self, found, known: self.version() });
@@ -155,24 +141,7 @@ impl Store {
             return Err(MigrationError::PythonSyncserver);
         }
         conn.begin_migration()?;
-        // An account without the right to create tables can still open a finished schema.
-        if conn.columns_of("eyrie_migrations")?.is_empty() {
-            conn.batch_execute(VERSIONS_TABLE)?;
-        }
-        let found = self.stored_version(conn)?;
-        let known = self.version();
-        if found > known {
-            return Err(MigrationError::Newer { store: self, found, known });
-        }
-        for (version, migration) in (1..).zip(self.migrations()).skip(found) {
-            conn.batch_execute(match conn.dialect() {
-                Dialect::Sqlite => migration.sqlite,
-                Dialect::Mysql => migration.mysql,
-                Dialect::Postgres => migration.postgres,
-            })?;
-            let row = (versions::store.eq(self.to_string()), versions::version.eq(version));
-            diesel::insert_into(versions::table).values(row).execute(conn)?;
-        }
+        let mut applied = self.history().apply(self, conn)?;
         if self == Self::Directory {
             if let Err(error) = check_mozilla_tables(conn) {
                 // This fails if the connection was lost, which says nothing of the schema.
@@ -181,7 +150,7 @@ impl Store {
             }
             conn.catch_up_id_counter("users", "uid")?;
         }
-        let mut applied = known - found;
+
         for extension in extensions {
             applied += extension.apply(self, conn)?;
         }
@@ -189,11 +158,9 @@ impl Store {
         Ok(applied)
     }
 
-    /// The schema version that `conn` holds for this store. Fails if it holds no Eyrie store at all.
+    /// The schema version that `conn` holds for this store, or 0.
     pub fn stored_version(self, conn: &mut Connection) -> QueryResult<usize> {
-        let rows = versions::table.filter(versions::store.eq(self.to_string()));
-        let newest: Option<i32> = rows.select(diesel::dsl::max(versions::version)).get_result(conn)?;
-        Ok(newest.unwrap_or(0).unsigned_abs() as usize)
+        self.history().stored_version(self, conn)
     }
 }
 
@@ -218,15 +185,4 @@ fn check_mozilla_tables(conn: &mut Connection) -> QueryResult<()> {
     users::table.select(users::all_columns).limit(0).execute(conn)?;
     nodes::table.select(nodes::all_columns).limit(0).execute(conn)?;
     Ok(())
-}
-
-const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS eyrie_migrations \
-    (store VARCHAR(16) NOT NULL, version INTEGER NOT NULL, PRIMARY KEY (store, version))";
-
-diesel::table! {
-    #[sql_name = "eyrie_migrations"]
-    versions (store, version) {
-        store -> Text,
-        version -> Integer,
-    }
 }

@@ -23,7 +23,7 @@ pub use store::{Bucket, Store};
 pub use whole::WholeRecord;
 pub use writes::{Change, Moment};
 
-use eyrie_node_core::{Extension, Migration, Setup, UserTable};
+use eyrie_node_core::{Extension, Migration, Setup, UserTable, migration};
 
 const RECORDS_TABLE: &str = "eyrie_records";
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
@@ -40,12 +40,7 @@ impl Extension for Records {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        vec![
-            Migration::shard()
-                .sqlite(include_str!("0001.sqlite.sql"))
-                .mysql(include_str!("0001.mysql.sql"))
-                .postgres(include_str!("0001.postgres.sql")),
-        ]
+        vec![migration!(Migration::shard(), "0001")]
     }
 
     fn tables(&self) -> Vec<UserTable> {

@@ -29,7 +29,9 @@ pub use scores::Score;
 
 use eyrie_app_common::idempotency::Answers;
 use eyrie_app_common::{Quotas, Started, describe_export, mount};
-use eyrie_node_core::{Background, Connection, Error, Extension, Migration, Setup, Uid, UserTable};
+use eyrie_node_core::{
+    Background, Connection, Error, Extension, Migration, Setup, Uid, UserTable, migration,
+};
 
 const REQUESTS_TABLE: &str = "eyrie_score_requests";
 /// Rankings and definitions must be at most 2 s old.
@@ -73,16 +75,7 @@ impl Extension for Leaderboards {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        vec![
-            Migration::shard()
-                .sqlite(include_str!("0001.shard.sqlite.sql"))
-                .mysql(include_str!("0001.shard.mysql.sql"))
-                .postgres(include_str!("0001.shard.postgres.sql")),
-            Migration::commons()
-                .sqlite(include_str!("0001.commons.sqlite.sql"))
-                .mysql(include_str!("0001.commons.mysql.sql"))
-                .postgres(include_str!("0001.commons.postgres.sql")),
-        ]
+        vec![migration!(Migration::shard(), "0001.shard"), migration!(Migration::commons(), "0001.commons")]
     }
 
     fn tables(&self) -> Vec<UserTable> {

@@ -33,7 +33,7 @@ use waiters::Waiters;
 use eyrie_app_common::idempotency::Answers;
 use eyrie_app_common::{Quotas, Started, describe_export, mount};
 use eyrie_node_core::{
-    Connection, Context, Error, Extension, Location, Migration, Notice, Setup, User, UserTable,
+    Connection, Context, Error, Extension, Location, Migration, Notice, Setup, User, UserTable, migration,
 };
 
 const REQUESTS_TABLE: &str = "eyrie_record_requests";
@@ -63,16 +63,7 @@ impl Extension for RecordsApi {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        vec![
-            Migration::shard()
-                .sqlite(include_str!("0001.sqlite.sql"))
-                .mysql(include_str!("0001.mysql.sql"))
-                .postgres(include_str!("0001.postgres.sql")),
-            Migration::shard()
-                .sqlite(include_str!("0002.sqlite.sql"))
-                .mysql(include_str!("0002.mysql.sql"))
-                .postgres(include_str!("0002.postgres.sql")),
-        ]
+        vec![migration!(Migration::shard(), "0001"), migration!(Migration::shard(), "0002")]
     }
 
     fn tables(&self) -> Vec<UserTable> {

@@ -36,7 +36,7 @@ use time::Timestamp;
 
 use eyrie_app_common::Started;
 use eyrie_node_core::{
-    Batch, Connection, Context, Error, Extension, Migration, Setup, StepwiseWrite, Uid, UserTable,
+    Batch, Connection, Context, Error, Extension, Migration, Setup, StepwiseWrite, Uid, UserTable, migration,
 };
 use eyrie_records_engine::{Moment, Store};
 
@@ -67,18 +67,9 @@ impl Extension for SyncStorage {
 
     fn migrations(&self) -> Vec<Migration> {
         vec![
-            Migration::shard()
-                .sqlite(include_str!("0001.sqlite.sql"))
-                .mysql(include_str!("0001.mysql.sql"))
-                .postgres(include_str!("0001.postgres.sql")),
-            Migration::shard()
-                .sqlite(include_str!("0002.sqlite.sql"))
-                .mysql(include_str!("0002.mysql.sql"))
-                .postgres(include_str!("0002.postgres.sql")),
-            Migration::shard()
-                .sqlite(include_str!("0003.sqlite.sql"))
-                .mysql(include_str!("0003.mysql.sql"))
-                .postgres(include_str!("0003.postgres.sql")),
+            migration!(Migration::shard(), "0001"),
+            migration!(Migration::shard(), "0002"),
+            migration!(Migration::shard(), "0003"),
         ]
     }
 

@@ -24,6 +24,8 @@ pub use axum;
 pub use error::Error;
 pub use extension::{Background, Batch, Context, Event, Extension, Setup, StepwiseWrite};
 pub use eyrie_migrations::Migration;
+#[doc(hidden)]
+pub use eyrie_migrations::migration;
 pub use eyrie_shared::Uid;
 pub use eyrie_shared::http::Location;
 pub use gate::removals::has_erased_since;

@@ -1,8 +1,11 @@
-//! Each extension's own history of migrations, beside the store's.
+//! A history of migrations: a store's own, or an extension's beside it.
+
+use std::collections::BTreeMap;
 
 use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
-use eyrie_shared::db::{Connection, Dialect};
+use diesel::sql_types::{Integer, Text};
+use eyrie_shared::db::{Connection, Dialect, Sql};
 
 use crate::{MigrationError, Store};
 
@@ -21,12 +24,16 @@ pub struct Migration {
 impl Migration {
     /// A change to each node's shard.
     pub fn shard() -> Self {
-        Self { store: Store::Shard, sqlite: None, mysql: None, postgres: None }
+        Self::of(Store::Shard)
     }
 
     /// A change to the commons, the database that all nodes share.
     pub fn commons() -> Self {
-        Self { store: Store::Commons, ..Self::shard() }
+        Self::of(Store::Commons)
+    }
+
+    pub(crate) fn of(store: Store) -> Self {
+        Self { store, sqlite: None, mysql: None, postgres: None }
     }
 
     /// The statements for SQLite.
@@ -48,6 +55,20 @@ impl Migration {
     }
 }
 
+/// A [`Migration`] from the files `NAME.sqlite.sql`, `NAME.mysql.sql` and `NAME.postgres.sql`.
+#[macro_export]
+macro_rules! migration {
+    ($start:expr, $name:literal) => {
+        $start
+            .sqlite(include_str!(concat!($name, ".sqlite.sql")))
+            .mysql(include_str!(concat!($name, ".mysql.sql")))
+            .postgres(include_str!(concat!($name, ".postgres.sql")))
+    };
+}
+
+/// In place of an extension's name: the store's own history.
+pub(crate) const OWN: &str = "";
+
 /// All of one extension's migrations, the oldest first.
 #[derive(Clone, Debug)]
 pub struct History {
@@ -61,10 +82,9 @@ impl History {
         self.of(store).count()
     }
 
-    /// The version that they have in `conn`. A store without any extension's tables has no history.
+    /// The version that they have in `conn`.
     pub fn stored_version(&self, store: Store, conn: &mut Connection) -> QueryResult<usize> {
-        let own = stored_versions(store, conn)?.into_iter().filter(|(name, _)| name == self.extension);
-        Ok(own.map(|(_, version)| version).max().unwrap_or(0))
+        Ok(stored_versions(store, conn)?.remove(self.extension).unwrap_or(0))
     }
 
     /// The words in its SQL for `store` that stand where the name of a new table would.
@@ -89,7 +109,10 @@ impl History {
         let (extension, known, found) =
             (self.extension, self.version(store), self.stored_version(store, conn)?);
         if found > known {
-            return Err(MigrationError::NewerExtension { store, extension, found, known });
+            return Err(match extension {
+                OWN => MigrationError::Newer { store, found, known },
+                _ => MigrationError::NewerExtension { store, extension, found, known },
+            });
         }
         for (version, migration) in (1..).zip(self.of(store)).skip(found) {
             let failed = |cause: String| MigrationError::Extension { store, extension, version, cause };
@@ -99,19 +122,25 @@ impl History {
                 Dialect::Postgres => migration.postgres,
             };
             let sql = sql.ok_or_else(|| failed("it has no SQL for this kind of database".into()))?;
-            conn.batch_execute(VERSIONS_TABLE)?;
+            // An account without the right to create tables can still open a finished schema.
+            conn.batch_execute(if extension == OWN { OWN_VERSIONS } else { EXTENSIONS_VERSIONS })?;
             if let Err(error) = conn.batch_execute(sql) {
+                if extension == OWN {
+                    return Err(error.into());
+                }
                 let _ = conn.rollback();
                 // This fails if the connection was lost, which is no fault of the migration.
                 conn.batch_execute("SELECT 1")?;
                 return Err(failed(error.to_string()));
             }
-            let row = (
-                versions::store.eq(store.to_string()),
-                versions::extension.eq(extension),
-                versions::version.eq(version),
-            );
-            diesel::insert_into(versions::table).values(row).execute(conn)?;
+            let insert = match extension {
+                OWN => Sql::new("INSERT INTO eyrie_migrations (store, version) VALUES (?, ?)"),
+                _ => Sql::new(
+                    "INSERT INTO eyrie_extension_migrations (extension, store, version) VALUES (?, ?, ?)",
+                )
+                .bind(extension),
+            };
+            insert.bind(&*store.to_string()).bind(i64::from(version)).execute(conn)?;
         }
         Ok(known - found)
     }
@@ -121,25 +150,22 @@ impl History {
     }
 }
 
-/// Each migration that any extension has applied to `store`, as its name and the version.
-pub(crate) fn stored_versions(store: Store, conn: &mut Connection) -> QueryResult<Vec<(String, usize)>> {
-    if conn.columns_of("eyrie_extension_migrations")?.is_empty() {
-        return Ok(Vec::new());
+/// The version of each history that `conn` has for `store`, by its extension's name.
+pub(crate) fn stored_versions(store: Store, conn: &mut Connection) -> QueryResult<BTreeMap<String, usize>> {
+    let (name, mut versions) = (store.to_string(), BTreeMap::new());
+    for (table, extension) in [("eyrie_migrations", "''"), ("eyrie_extension_migrations", "extension")] {
+        if !conn.columns_of(table)?.is_empty() {
+            let query = Sql::new(format!(
+                "SELECT {extension}, version FROM {table} WHERE store = ? ORDER BY version"
+            ));
+            let rows: Vec<(String, i32)> = query.bind(&*name).rows::<(Text, Integer)>().load(conn)?;
+            versions.extend(rows.into_iter().map(|(name, version)| (name, version.unsigned_abs() as usize)));
+        }
     }
-    let applied = versions::table.filter(versions::store.eq(store.to_string()));
-    let applied: Vec<(String, i32)> = applied.select((versions::extension, versions::version)).load(conn)?;
-    Ok(applied.into_iter().map(|(name, version)| (name, version.unsigned_abs() as usize)).collect())
+    Ok(versions)
 }
 
-/// Made when it is first needed.
-const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS eyrie_extension_migrations (store VARCHAR(16) NOT NULL, \
+const OWN_VERSIONS: &str = "CREATE TABLE IF NOT EXISTS eyrie_migrations \
+    (store VARCHAR(16) NOT NULL, version INTEGER NOT NULL, PRIMARY KEY (store, version))";
+const EXTENSIONS_VERSIONS: &str = "CREATE TABLE IF NOT EXISTS eyrie_extension_migrations (store VARCHAR(16) NOT NULL, \
     extension VARCHAR(32) NOT NULL, version INTEGER NOT NULL, PRIMARY KEY (store, extension, version))";
-
-diesel::table! {
-    #[sql_name = "eyrie_extension_migrations"]
-    versions (store, extension, version) {
-        store -> Text,
-        extension -> Text,
-        version -> Integer,
-    }
-}
