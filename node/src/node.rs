@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axum::Router;
 use eyrie_app_common::Quotas;
-use eyrie_node_core::wiring::{AuthSettings, Callers, Mounted, Server, ServerParts, StartError};
+use eyrie_node_core::wiring::{AuthSettings, Callers, Leniency, Mounted, Server, ServerParts, StartError};
 use eyrie_node_core::{HawkLayer, OpenError};
 use eyrie_shared::db::{DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::gate::NodeStatus;
@@ -186,7 +186,10 @@ impl NodeParts {
                 public_url,
                 secrets,
                 shared_secret: sync_secret,
-                path_for_expired_tokens: (service == Service::Sync).then_some("info/collections"),
+                leniency: (service == Service::Sync).then_some(Leniency {
+                    users_path: service.users_path(),
+                    path_for_expired_tokens: "info/collections",
+                }),
                 allow_unhashed_bodies,
                 redis_url,
                 serve_without_redis,

@@ -36,7 +36,7 @@ pub use user_data::{Changes, Notice, UserTable};
 /// What opens a node. No extension needs it.
 #[doc(hidden)]
 pub mod wiring {
-    pub use crate::auth::{AuthSettings, Callers, check_redis};
+    pub use crate::auth::{AuthSettings, Callers, Leniency, check_redis};
     pub use crate::extension::history;
     pub use crate::gate::lock_gate;
     pub use crate::server::{Mounted, Server, ServerParts, StartError, open_catalog};

@@ -13,7 +13,7 @@ use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use tower::{Layer, Service};
 
-use super::firefox::Checked;
+use super::lenient::Checked;
 use super::ninecards::SESSION_HEADER;
 use super::verifier::content_type;
 use super::{Nonce, User, Verifier};
@@ -73,11 +73,9 @@ impl Guard {
         let (parts, body) = request.into_parts();
         // Inside a nested router, `uri` has lost the start of its path.
         let uri = parts.extensions.get().map_or(&parts.uri, |OriginalUri(uri)| uri).clone();
-        if let Some(nonces) =
-            self.verifier.token_nonces.as_ref().filter(|_| self.callers != Callers::Directory)
-        {
+        if let Some(leniency) = self.verifier.leniency.filter(|_| self.callers != Callers::Directory) {
             let Checked { user, body, loan } =
-                self.verifier.check_as_firefox(nonces, &parts, &uri, body).await?;
+                self.verifier.check_leniently(leniency, &parts, &uri, body).await?;
             return self.serve_user(user, loan, with_body(parts, body), inner).await;
         }
         let Some(authorization) = parts.headers.get(header::AUTHORIZATION).cloned() else {

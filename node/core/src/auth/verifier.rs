@@ -1,9 +1,7 @@
 //! The checks on one signed request, in order: the token, the MAC, the body, the nonce.
 
 use std::borrow::Cow;
-use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::http::{HeaderMap, HeaderValue, Method, Uri, header};
@@ -12,32 +10,26 @@ use eyrie_shared::hawk::{self, Artifacts, Header, HeaderError};
 use eyrie_shared::http::{ApiError, Limits, Loan, RateLimit, read_body};
 use eyrie_shared::settings::SettingsError;
 use eyrie_shared::token::Claims;
-use eyrie_shared::{BaseUrl, Clock, Secret, Service, Tasks, Uid, gate, keys};
+use eyrie_shared::{BaseUrl, Clock, Secret, Tasks, Uid, gate, keys};
 
 use super::budget::Budget;
 use super::freshness::Freshness;
-use super::nonces::{NonceError, Nonces};
+use super::nonces::{Bound, NonceError, Nonces};
 use super::shard_binding::ShardBinding;
-use super::token_nonces::TokenNonces;
 use super::tokens::{Token, Tokens};
-use super::{AuthSettings, Callers, Nonce, USERS_PATH, User, write_nonces};
+use super::{AuthSettings, Callers, Leniency, Nonce, USERS_PATH, User};
 use crate::error::refusal;
 use crate::stores::{DiskSpace, Stores};
-
-/// Requests expire old nonces too. The sweep frees the memory of a node that gets none.
-const NONCE_SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Verifier {
     pub(super) url: BaseUrl,
     tokens: Tokens,
     internal_keys: Vec<Secret>,
     allow_unhashed_bodies: bool,
-    pub(super) path_for_expired_tokens: Option<&'static str>,
-    pub nonces: Nonces,
+    pub(super) leniency: Option<Leniency>,
+    pub nonces: Arc<Nonces>,
     pub shard: ShardBinding,
     pub freshness: Arc<Freshness>,
-    /// Only on a `sync-1.5` node, whose users sign as Firefox does.
-    pub(super) token_nonces: Option<Arc<TokenNonces>>,
     /// Each user's request rate. A request counts only once it is authenticated, so that nobody can use
     /// up another user's allowance.
     pub(super) rate: RateLimit<Uid>,
@@ -55,8 +47,8 @@ pub(super) struct Signed<'a> {
     host: &'a str,
     port: u16,
     resource: Cow<'a, str>,
+    nonce: Nonce,
 }
-
 impl Signed<'_> {
     pub fn server_authorization(&self, hash: Option<&str>) -> String {
         self.artifacts().server_authorization(&self.key, hash)
@@ -104,19 +96,13 @@ impl Verifier {
     where
         E: From<SettingsError> + From<DbError>,
     {
-        let nonces = Nonces::new(settings, first_second, tasks).await?;
-        let token_nonces = match settings.service {
-            Service::App => None,
-            Service::Sync => Some(TokenNonces::start(&stores.shard, &clock, tasks).await?),
-        };
-        let verifier = Arc::new(Self {
-            token_nonces,
+        Ok(Arc::new(Self {
             url: settings.public_url.clone(),
             tokens: Tokens::new(settings.secrets.iter().chain(&settings.shared_secret).cloned()),
             internal_keys: settings.secrets.iter().map(keys::internal_key).collect(),
             allow_unhashed_bodies: settings.allow_unhashed_bodies,
-            path_for_expired_tokens: settings.path_for_expired_tokens,
-            nonces,
+            leniency: settings.leniency,
+            nonces: Nonces::start::<E>(settings, first_second, &stores.shard, &clock, tasks).await?,
             shard: ShardBinding::new(&stores.shard_id),
             freshness: Freshness::start(&stores.shard, &clock, tasks).await?,
             rate: RateLimit::new(limits.user_rate),
@@ -124,13 +110,7 @@ impl Verifier {
             disk: Arc::clone(&stores.disk),
             limits,
             clock,
-        });
-        write_nonces::start_sweeping(&stores.shard, &verifier.clock, tasks);
-        tasks.repeat("sweeping nonces", NONCE_SWEEP_PAUSE, &verifier, |verifier| async move {
-            verifier.nonces.expire(verifier.clock.seconds());
-            Ok::<(), Infallible>(())
-        });
-        Ok(verifier)
+        }))
     }
 
     /// Waits until the node has room for a user's request.
@@ -166,9 +146,7 @@ impl Verifier {
             let signed = self.check_mac(header, [token.hawk_key.clone()], method, uri)?;
             self.check_claims(&token.claims, &signed.resource)?;
             let predates_confirmation = self.check_shard(&token.claims).await?;
-            let Header { id, seconds, nonce, .. } = &signed.header;
-            let nonce = (!method.is_safe())
-                .then(|| Nonce::new(id, *seconds, nonce, seconds.saturating_add(hawk::MAX_SKEW_SECONDS)));
+            let nonce = (!method.is_safe()).then_some(signed.nonce);
             let user = User::new(&token.claims, predates_confirmation, Some(&signed.header), nonce);
             (signed, Some(user))
         };
@@ -198,15 +176,15 @@ impl Verifier {
 
     /// Comes last, so that a tampered copy of a request cannot use up the original's nonce.
     pub(super) async fn check_nonce(&self, signed: &Signed<'_>) -> Result<(), ApiError> {
-        let Header { id, seconds, nonce, .. } = &signed.header;
+        let seconds = &signed.header.seconds;
         let now = self.clock.seconds();
         // A slow body may have outlasted the window, and with it the memory of the nonce.
         if !within_skew(*seconds, now) {
             return Err(stale(signed, now));
         }
-        self.nonces.claim(id, *seconds, nonce, now).await.map_err(|error| match error {
+        self.nonces.claim(signed.nonce, Bound::Timestamp(*seconds)).await.map_err(|error| match error {
             NonceError::Forgotten => stale(signed, now).because(error),
-            _ => nonce_refusal(error),
+            _ => error.into(),
         })
     }
 
@@ -227,7 +205,9 @@ impl Verifier {
                 )
             });
             if let Some((host, resource)) = found {
-                return Ok(Signed { header, key, method, host, port, resource });
+                let expires = header.seconds.saturating_add(hawk::MAX_SKEW_SECONDS);
+                let nonce = Nonce::new(&header.id, header.seconds, &header.nonce, expires);
+                return Ok(Signed { header, key, method, host, port, resource, nonce });
             }
         }
         Err(wrong_mac(&self.url, method, uri))
@@ -294,13 +274,6 @@ pub(super) fn check_hash(hash: &str, headers: &HeaderMap, body: &[u8]) -> Result
         return Ok(());
     }
     Err(refusal("invalid-payload-hash", "the Hawk `hash` does not match the body and its Content-Type"))
-}
-
-pub(super) fn nonce_refusal(error: NonceError) -> ApiError {
-    match error {
-        NonceError::Replayed => refusal("replayed-nonce", error.to_string()),
-        _ => ApiError::unavailable("nonces cannot be checked now; try again").because(error),
-    }
 }
 
 pub(super) fn content_type(headers: &HeaderMap) -> &[u8] {

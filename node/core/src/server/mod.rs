@@ -19,7 +19,7 @@ use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::http::{Limits, Refusals, Spool};
 use eyrie_shared::settings::SettingsError;
-use eyrie_shared::{Clock, Service, Tasks, lock};
+use eyrie_shared::{Clock, Tasks, lock};
 use tokio::sync::oneshot;
 
 use crate::auth::{AuthSettings, Callers, HawkLayer, Verifier};
@@ -124,8 +124,8 @@ impl Server {
         let catalog =
             open_catalog(&stores.shard, extensions.iter().map(|(extension, _)| &**extension)).await?;
         // An earlier process may have served requests up to this second, and their nonces went with it.
-        // Those of `sync-1.5` are in the shard.
-        let first_second = started + i64::from(stores.used_before && auth.service == Service::App);
+        // Those of a lenient node are in the shard.
+        let first_second = started + i64::from(stores.used_before && auth.leniency.is_none());
         let verifier =
             Verifier::start::<StartError>(&auth, first_second, &stores, limits, clock.clone(), &tasks)
                 .await?;

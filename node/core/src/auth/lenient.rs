@@ -1,4 +1,4 @@
-//! Hawk as Firefox speaks it, for `sync-1.5`: no payload hash, any clock, and no signed reply.
+//! A lenient form of Hawk, for clients that we do not write: no payload hash, any clock, and no signed reply.
 
 use axum::body::{Body, Bytes, HttpBody};
 use axum::http::request::Parts;
@@ -6,13 +6,22 @@ use axum::http::{HeaderMap, Method, Uri, header};
 use eyrie_shared::hawk::{self, Header, HeaderError};
 use eyrie_shared::http::{ApiError, Loan};
 use eyrie_shared::token::Claims;
-use eyrie_shared::{BaseUrl, Secret, Service};
+use eyrie_shared::{BaseUrl, Secret};
 
-use super::token_nonces::TokenNonces;
+use super::nonces::Bound;
 use super::tokens::Token;
-use super::verifier::{check_hash, invalid, nonce_refusal, spellings, wrong_mac};
+use super::verifier::{check_hash, invalid, spellings, wrong_mac};
 use super::{Nonce, User, Verifier};
 use crate::error::refusal;
+
+/// What a lenient node must know of its service.
+#[derive(Clone, Copy)]
+pub struct Leniency {
+    /// The path before each uid.
+    pub users_path: &'static str,
+    /// The one path after the uid and its slash that an expired token may read.
+    pub path_for_expired_tokens: &'static str,
+}
 
 /// A request that has passed every check.
 pub(super) struct Checked {
@@ -23,9 +32,9 @@ pub(super) struct Checked {
 
 impl Verifier {
     /// `uri` is the whole one, and that in `parts` is without the node's prefix.
-    pub(super) async fn check_as_firefox(
+    pub(super) async fn check_leniently(
         &self,
-        nonces: &TokenNonces,
+        leniency: Leniency,
         parts: &Parts,
         uri: &Uri,
         body: Body,
@@ -42,14 +51,14 @@ impl Verifier {
         let Token { claims, hawk_key } = &*self.open_token(&header.id)?;
         self.check_mac_for_any_address(&header, hawk_key, claims, parts, uri)?;
 
-        let below = parts.uri.path().strip_prefix(Service::Sync.users_path()).unwrap_or_default();
+        let below = parts.uri.path().strip_prefix(leniency.users_path).unwrap_or_default();
         let (uid, path) = below.split_once('/').unwrap_or((below, ""));
         if uid.parse() != Ok(claims.uid) {
             return Err(invalid("the token is for another uid"));
         }
         let is_write = parts.method != Method::GET;
         let is_live = || match claims.expires > self.clock.seconds() {
-            false if is_write || Some(path) != self.path_for_expired_tokens => {
+            false if is_write || path != leniency.path_for_expired_tokens => {
                 Err(refusal("expired-token", "the token has expired; fetch a new one"))
             }
             is_live => Ok(is_live),
@@ -62,16 +71,11 @@ impl Verifier {
         // A slow body may have outlasted the token, and with it the memory of its nonces.
         let entry = is_live()?.then(|| Nonce::new(&header.id, header.seconds, &header.nonce, claims.expires));
         if let Some(entry) = entry {
-            let lifetime = claims.expires - self.clock.seconds();
-            self.nonces
-                .claim_among_replicas(&header.id, header.seconds, &header.nonce, lifetime)
-                .await
-                .map_err(nonce_refusal)?;
-            nonces.claim(claims.uid, entry).map_err(nonce_refusal)?;
+            self.nonces.claim(entry, Bound::Token(claims.uid)).await?;
         }
         self.rate.check(&claims.uid)?;
         if is_write {
-            nonces.date_write().await?;
+            self.nonces.date_write().await?;
         }
         Ok(Checked {
             user: User::new(claims, predates_confirmation, Some(&header), entry.filter(|_| is_write)),

@@ -3,15 +3,13 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use eyrie_shared::hawk::MAX_SKEW_SECONDS;
 use eyrie_shared::settings::SettingsError;
 use eyrie_shared::{Secret, Tasks, lock};
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, FromRedisValue, Pipeline};
 use reqwest::Url;
-use sha2::{Digest, Sha256};
 
-use super::nonces::NonceError;
+use super::nonce::{Nonce, NonceError};
 
 /// Holds the second from which this Redis has seen every nonce. If it is missing when a request
 /// comes, Redis has restarted empty, and older timestamps can no longer be checked.
@@ -68,20 +66,21 @@ impl RedisNonces {
         Ok(nonces)
     }
 
-    pub async fn claim(&self, id: &str, ts: i64, nonce: &str, now: i64) -> Result<(), NonceError> {
-        let mut commands = set_if_new(id, ts, nonce, ts - now + MAX_SKEW_SECONDS);
+    /// Gives the second from which this Redis has seen every nonce.
+    pub async fn claim(&self, Nonce { expires, fingerprint }: Nonce, now: i64) -> Result<i64, NonceError> {
+        // Another replica's clock may be behind ours.
+        let lifetime = expires.saturating_sub(now).min(i32::MAX.into()) + 30;
+        let mut commands = redis::pipe();
+        commands
+            .cmd("SET")
+            .arg(format!("eyrie:n:{expires}:{fingerprint:x}"))
+            .arg(1)
+            .arg("NX")
+            .arg("EX")
+            .arg(lifetime);
         commands.set_nx(SINCE_KEY, now).ignore().get(SINCE_KEY);
-        match self.run::<(bool, i64)>(&commands).await? {
-            (false, _) => Err(NonceError::Replayed),
-            (true, since) if ts < since && since <= now => Err(NonceError::Forgotten),
-            (true, _) => Ok(()),
-        }
-    }
-
-    /// Like [`RedisNonces::claim`], for a timestamp that says nothing about the time.
-    pub async fn claim_for(&self, id: &str, ts: i64, nonce: &str, lifetime: i64) -> Result<(), NonceError> {
-        let (is_new,): (bool,) = self.run(&set_if_new(id, ts, nonce, lifetime)).await?;
-        if is_new { Ok(()) } else { Err(NonceError::Replayed) }
+        let (is_new, since): (bool, i64) = self.run(&commands).await?;
+        if is_new { Ok(since) } else { Err(NonceError::Replayed) }
     }
 
     /// A write, since a Redis that is full or has become a replica still answers `PING`.
@@ -121,15 +120,6 @@ fn with_tls_by_default(text: &str) -> String {
         Some(url) => url.as_str().replacen("redis", "rediss", 1),
         None => text.to_owned(),
     }
-}
-
-fn set_if_new(id: &str, ts: i64, nonce: &str, lifetime: i64) -> Pipeline {
-    let digest = Sha256::digest(format!("{id}\n{ts}\n{nonce}"));
-    let mut commands = redis::pipe();
-    // Another replica's clock may be behind ours.
-    let lifetime = lifetime.min(i32::MAX.into()) + 30;
-    commands.cmd("SET").arg([b"eyrie:n:", &digest[..16]].concat()).arg(1).arg("NX").arg("EX").arg(lifetime);
-    commands
 }
 
 /// A Sentinel and a cluster's member both answer `PING`. A server that will not tell its mode passes.
