@@ -11,6 +11,7 @@ pub use batch::Batch;
 pub use context::{Background, Context};
 pub use setup::{Event, Setup};
 pub(crate) use setup::{Job, Registrations};
+pub(crate) use stepwise::RESUMING_PAUSE;
 pub use stepwise::StepwiseWrite;
 
 use crate::user_data::UserTable;

@@ -1,21 +1,16 @@
 //! Erasing a user's data. It is recorded first, and then always finished.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use eyrie_shared::db::{Connection, StoreError};
 use eyrie_shared::{Tasks, Uid};
+use futures_util::FutureExt;
 
 use super::Server;
 use crate::auth::User;
 use crate::error::Error;
-use crate::extension::Event;
-use crate::gate::unfinished;
+use crate::extension::{Event, RESUMING_PAUSE, StepwiseWrite};
 use crate::user_data::erase;
-
-/// Its kind among the unfinished writes.
-const ERASURE: &str = "erasure";
-const RESUMING_PAUSE: Duration = Duration::from_secs(1);
 
 impl Server {
     /// For a user who keeps their account.
@@ -23,40 +18,26 @@ impl Server {
         let (uid, shard, limits) = (user.id(), &self.stores.shard, &self.verifier.limits);
         user.check_gate(shard, limits).await?;
         self.try_erasing_from_commons(uid).await?;
-        user.write(shard, limits, move |conn| Ok(unfinished::begin(conn, uid, ERASURE, "null")?)).await?;
-        self.go_on_erasing(uid).await
+        let erasure = self.erasure();
+        user.write(shard, limits, move |conn| erasure.begin(conn, uid, &())).await?;
+        self.erasure().finish(uid).await
     }
 
     pub(super) fn resume_erasures(self: &Arc<Self>, tasks: &Tasks) {
-        tasks.repeat("finishing erasures", RESUMING_PAUSE, self, |server| async move {
-            let uids = server
-                .stores
-                .shard
-                .read(|conn| unfinished::users(conn, ERASURE).map_err(Error::from))
-                .await?;
-            let erasures = uids.into_iter().map(|uid| server.go_on_erasing(uid));
-            futures_util::future::join_all(erasures).await.into_iter().collect::<Result<(), Error>>()
-        });
+        tasks.repeat("finishing erasures", RESUMING_PAUSE, &self.erasure(), StepwiseWrite::finish_all);
     }
 
-    async fn go_on_erasing(self: &Arc<Self>, uid: Uid) -> Result<(), Error> {
-        let shard = &self.stores.shard;
-        loop {
-            let own = Arc::clone(self);
-            let advance = move |conn: &mut Connection| {
-                let Some((id, _)) = unfinished::lock(conn, uid, ERASURE)? else { return Ok(None) };
-                Ok::<_, Error>(Some((id, erase::some_content(conn, &own.catalog, uid, own.clock.millis())?)))
-            };
-            let Some((id, is_gone)) = shard.write_repeatable(uid.get(), advance).await? else {
-                return Ok(());
-            };
-            if is_gone {
-                self.finish_erasure(uid).await?;
-                return shard
-                    .write_repeatable(uid.get(), move |conn| Ok(unfinished::end(conn, uid, id)?))
-                    .await;
-            }
-        }
+    fn erasure(self: &Arc<Self>) -> StepwiseWrite<()> {
+        let own = Arc::clone(self);
+        let step = move |conn: &mut Connection, uid, (): &()| {
+            erase::some_content(conn, &own.catalog, uid, own.clock.millis())
+        };
+        let own = Arc::clone(self);
+        let finale = move |uid| {
+            let own = Arc::clone(&own);
+            async move { own.finish_erasure(uid).await }.boxed()
+        };
+        StepwiseWrite::new(&self.stores.shard, "erasure", Arc::new(step), Some(Arc::new(finale)))
     }
 
     /// Follows an erasure on the shard.
