@@ -8,7 +8,9 @@ use axum::http::StatusCode;
 use eyrie_app_common::Quotas;
 use eyrie_leaderboards::{BoardOperator, Leaderboards};
 use eyrie_migrations::{History, Store};
-use eyrie_node_core::wiring::{Callers, Commons, Mounted, REMOVALS, StartError, history, open_catalog};
+use eyrie_node_core::wiring::{
+    Answers, Callers, Commons, Mounted, REMOVALS, StartError, history, open_catalog,
+};
 use eyrie_node_core::{Error, Extension, OpenError};
 use eyrie_records::{Preferences, RecordsApi};
 use eyrie_records_engine::Records;
@@ -87,7 +89,7 @@ impl Extensions {
                 && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
         };
         let mut names = HashSet::from(RESERVED_NAMES);
-        let mut tables = HashSet::from(["gates", "shard", REMOVALS].map(str::to_owned));
+        let mut tables = HashSet::from(["gates", "shard", "idempotency_keys", REMOVALS].map(str::to_owned));
         names.extend(built_in(Quotas::default(), None).iter().map(|(extension, _)| extension.name()));
         tables.extend(user_tables());
         for extension in &self.0 {
@@ -163,7 +165,8 @@ pub(crate) fn of_sync_node(storage: SyncStorage) -> Vec<Mounted> {
 
 fn built_in(quotas: Quotas, webhook: Option<PushWebhook>) -> Vec<Mounted> {
     vec![
-        (Arc::new(Game { quotas }), Callers::Users),
+        (Arc::new(Answers), Callers::Users),
+        (Arc::new(Game), Callers::Users),
         (Arc::new(Preferences { quotas }), Callers::Users),
         (Arc::new(Devices { quotas }), Callers::UsersWithNineCards),
         (Arc::new(Collections { quotas, webhook }), Callers::UsersWithNineCards),
@@ -171,6 +174,6 @@ fn built_in(quotas: Quotas, webhook: Option<PushWebhook>) -> Vec<Mounted> {
         // meanwhile would take the last of them for a new beginning.
         (Arc::new(RecordsApi { quotas }), Callers::Users),
         (Arc::new(Records { sweeps_expired: false }), Callers::Users),
-        (Arc::new(Leaderboards { quotas }), Callers::Users),
+        (Arc::new(Leaderboards), Callers::Users),
     ]
 }

@@ -217,9 +217,9 @@ async fn a_repeated_view_or_installation_counts_once_and_few_are_remembered() {
         ],
         [[4], [1]]
     );
-    assert_eq!(cluster.commons.count("eyrie_counted_requests WHERE uid = 1"), 3);
+    assert_eq!(cluster.commons.count("eyrie_commons_answers WHERE uid = 1"), 3);
     bob.call("DELETE", "", "").await.ok();
-    assert_eq!(cluster.commons.count("eyrie_counted_requests"), 3);
+    assert_eq!(cluster.commons.count("eyrie_commons_answers"), 3);
 }
 
 #[tokio::test]

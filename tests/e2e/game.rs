@@ -67,7 +67,7 @@ async fn old_idempotency_keys_are_swept() {
     cluster.manual.advance(86_400);
     cluster.client("alice").increment().await.unwrap();
     cluster.restart(Role::Node(0)).await;
-    eventually("the sweep", async || cluster.nodes[0].shard.count("idempotency_keys") == 1).await;
+    eventually("the sweep", async || cluster.nodes[0].shard.count("eyrie_answers") == 1).await;
 }
 
 #[tokio::test]
@@ -165,7 +165,7 @@ async fn a_players_idempotency_keys_are_bounded_and_the_newest_stay() {
         }
         cluster.manual.advance(1);
         increment(key).await;
-        assert!(cluster.nodes[0].shard.count("idempotency_keys") <= 8);
+        assert!(cluster.nodes[0].shard.count("eyrie_answers") <= 8);
         if key == 20 {
             assert_eq!((increment(15).await, alice.number().await), (json!(15), 20));
         }

@@ -182,7 +182,7 @@ async fn quotas_refuse_only_growth_and_do_not_count_expired_records() {
     for key in ["a", "b", "c", "d"] {
         send(alice.request("POST", "/records", r#"{"writes":[]}"#).header("idempotency-key", key)).await.ok();
     }
-    assert_eq!(cluster.nodes[0].shard.count("eyrie_record_requests"), 2);
+    assert_eq!(cluster.nodes[0].shard.count("eyrie_answers"), 2);
     cluster.set("limits__records", 1);
     cluster.restart(Role::Node(0)).await;
     alice.put("/records/a/1", text(30)).await.ok();

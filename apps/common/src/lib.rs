@@ -1,6 +1,5 @@
 //! What several of the built-in apps use. A part of Eyrie's implementation.
 
-pub mod idempotency;
 pub mod parameters;
 mod quotas;
 

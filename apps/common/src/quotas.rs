@@ -1,6 +1,3 @@
-use std::num::NonZeroU16;
-
-use eyrie_shared::nonzero;
 use serde::{Deserialize, Serialize};
 
 /// The `[limits]` settings that bound what each user stores.
@@ -15,8 +12,6 @@ pub struct Quotas {
     pub devices: usize,
     pub collections: usize,
     pub subscriptions: usize,
-    /// Each user's remembered `Idempotency-Key`s, for each kind of request apart. The oldest go first.
-    pub idempotency_keys: NonZeroU16,
     /// Records for each user. As many deletions are remembered.
     pub records: u32,
     /// The size of all of a user's records.
@@ -38,7 +33,7 @@ impl Default for Quotas {
             devices: 100,
             collections: 1000,
             subscriptions: 1000,
-            idempotency_keys: nonzero!(1000),
+
             records: 100_000,
             record_bytes: 100 << 20,
             largest_record: 1 << 20,

@@ -81,7 +81,13 @@ fn find_each(conn: &mut Connection, puts: &[Put]) -> QueryResult<HashMap<(Uid, S
             .map(|change| [put.store.uid.into(), put.bucket_number().into(), change.id.as_str().into()])
     });
     let mut stored = HashMap::new();
-    for query in by_keys(conn, columns, &keys.collect::<Vec<_>>()) {
+    for query in Sql::select_by_keys(
+        conn.dialect(),
+        columns,
+        RECORDS_TABLE,
+        ["uid", "bucket", "id"],
+        &keys.collect::<Vec<_>>(),
+    ) {
         let rows = query.rows::<((BigInt, Text), (BigInt, Nullable<BigInt>, Nullable<BigInt>, BigInt))>();
         stored.extend(on_backend!(conn, rows.load::<((Uid, String), Stored)>(conn))?);
     }
@@ -119,7 +125,13 @@ impl Record {
             "uid, expires_at, id, version, sort_index, CASE WHEN size <= {MOST_BYTES} THEN payload END"
         );
         let mut found = HashMap::new();
-        for query in by_keys(conn, &columns, &keys.collect::<Vec<_>>()) {
+        for query in Sql::select_by_keys(
+            conn.dialect(),
+            &columns,
+            RECORDS_TABLE,
+            ["uid", "bucket", "id"],
+            &keys.collect::<Vec<_>>(),
+        ) {
             let rows = query
                 .rows::<(BigInt, Nullable<BigInt>, (Text, BigInt, Nullable<BigInt>, Nullable<Binary>))>();
             for (uid, expires_at, record) in on_backend!(conn, rows.load::<(Uid, Option<i64>, Self)>(conn))? {
@@ -144,14 +156,4 @@ fn bucket_numbers(
     let found =
         on_backend!(conn, query.rows::<((BigInt, Text), BigInt)>().load::<((Uid, String), i64)>(conn))?;
     Ok(found.into_iter().collect())
-}
-
-/// Statements that between them select the records with these keys.
-fn by_keys<'a>(conn: &Connection, columns: &str, keys: &[[SqlValue<'a>; 3]]) -> Vec<Sql<'a>> {
-    let select = |keys: &[[SqlValue<'a>; 3]]| {
-        let text =
-            conn.dialect().select_by_keys(columns, RECORDS_TABLE, &["uid", "bucket", "id"], keys.len());
-        keys.iter().flatten().cloned().fold(Sql::new(text), Sql::bind).frequent(true)
-    };
-    keys.chunks(LONGEST_PREPARED_LIST).map(select).collect()
 }

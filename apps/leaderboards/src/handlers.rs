@@ -5,7 +5,6 @@ use axum::body::Bytes;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode};
-use eyrie_app_common::idempotency::KeyedRequest;
 use eyrie_app_common::parameters::present;
 use eyrie_node_core::{Connection, Error, User};
 use eyrie_shared::wire::ErrorBody;
@@ -139,11 +138,10 @@ async fn submit_score(
         ));
     }
     let score = app.node.parse_json::<Submission>(&body)?.into_score()?;
-    let (uid, now, answers, request) =
-        (user.id(), app.node.now(), app.answers, KeyedRequest::of(&headers, &board.id.to_string(), &body)?);
-    let submit = move |conn: &mut Connection| {
-        answers.once(conn, uid, request.as_ref(), now, |conn| score.keep(conn, uid, &board, now))
-    };
+    let (uid, now) = (user.id(), app.node.now());
+    let request = app.node.idempotency("leaderboards", &headers, &body)?.within(&board.id.to_string());
+    let submit =
+        move |conn: &mut Connection| request.once(conn, uid, |conn| score.keep(conn, uid, &board, now));
     Ok(Json(Submitted { score: app.node.write(&user, submit).await? }))
 }
 

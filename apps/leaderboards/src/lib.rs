@@ -27,28 +27,23 @@ use publisher::Publisher;
 use scores::KeptScore;
 pub use scores::Score;
 
-use eyrie_app_common::idempotency::Answers;
-use eyrie_app_common::{Quotas, Started, describe_export, mount};
+use eyrie_app_common::{Started, describe_export, mount};
 use eyrie_node_core::{
     Background, Connection, Error, Extension, Migration, Setup, Uid, UserTable, migration,
 };
 
-const REQUESTS_TABLE: &str = "eyrie_score_requests";
 /// Rankings and definitions must be at most 2 s old.
 const PUBLISHING_PAUSE: Duration = Duration::from_millis(250);
 const DEFINITIONS_PAUSE: Duration = Duration::from_millis(500);
 const RECHECK_PAUSE: Duration = Duration::from_secs(6 * 3600);
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
-pub struct Leaderboards {
-    pub quotas: Quotas,
-}
+pub struct Leaderboards;
 
 /// The leaderboards on one node.
 struct App {
     /// A request may bring the shard's copy of the definitions up to date, which belongs to no user.
     node: Background,
-    answers: Answers,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -75,16 +70,19 @@ impl Extension for Leaderboards {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        vec![migration!(Migration::shard(), "0001.shard"), migration!(Migration::commons(), "0001.commons")]
+        vec![
+            migration!(Migration::shard(), "0001.shard"),
+            migration!(Migration::commons(), "0001.commons"),
+            migration!(Migration::shard(), "0002.shard"),
+        ]
     }
 
     fn tables(&self) -> Vec<UserTable> {
-        vec![players::table(), UserTable::new("eyrie_scores"), UserTable::new(REQUESTS_TABLE)]
+        vec![players::table(), UserTable::new("eyrie_scores")]
     }
 
     fn start(&self, setup: &mut Setup) -> Started {
-        let app =
-            App { node: setup.background(), answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas) };
+        let app = App { node: setup.background() };
         mount(setup, &Arc::new(app), handlers::routes());
         setup.export(export);
         describe_export::<Export>(setup);

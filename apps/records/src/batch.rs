@@ -8,7 +8,6 @@ use axum::body::Bytes;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode};
-use eyrie_app_common::idempotency::KeyedRequest;
 use eyrie_node_core::{Connection, Error, Location, User};
 use eyrie_records_engine::Change;
 use eyrie_shared::wire::ErrorBody;
@@ -75,11 +74,10 @@ pub(super) async fn write_records(
 ) -> Result<Json<Written>, Error> {
     let RecordWrites { writes } = app.node.parse_json(&body)?;
     check(&writes, app.quotas.record_writes)?;
-    let (uid, answers, request) = (user.id(), app.answers, KeyedRequest::of(&headers, "", &body)?);
+    // The scope is a part of the digests that are stored.
+    let (uid, request) = (user.id(), app.node.idempotency("records", &headers, &body)?.within(""));
     let write = move |conn: &mut Connection, edit: &mut Edit| {
-        answers.once(conn, uid, request.as_ref(), edit.at.now, |conn| {
-            apply(conn, edit, &writes).map(|()| edit.history.version)
-        })
+        request.once(conn, uid, |conn| apply(conn, edit, &writes).map(|()| edit.history.version))
     };
     Ok(Json(Written { version: app.edit(&user, write).await? }))
 }

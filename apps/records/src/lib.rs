@@ -30,13 +30,11 @@ use history::History;
 pub use preferences::Preferences;
 use waiters::Waiters;
 
-use eyrie_app_common::idempotency::Answers;
 use eyrie_app_common::{Quotas, Started, describe_export, mount};
 use eyrie_node_core::{
     Connection, Context, Error, Extension, Location, Migration, Notice, Setup, User, UserTable, migration,
 };
 
-const REQUESTS_TABLE: &str = "eyrie_record_requests";
 const MAX_NAME_BYTES: usize = 128;
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
@@ -48,7 +46,6 @@ pub struct RecordsApi {
 struct App {
     node: Context,
     quotas: Quotas,
-    answers: Answers,
     continuity: Continuity,
     waiters: Arc<Waiters>,
     bucket_deletion: eyrie_node_core::StepwiseWrite<String>,
@@ -63,7 +60,11 @@ impl Extension for RecordsApi {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        vec![migration!(Migration::shard(), "0001"), migration!(Migration::shard(), "0002")]
+        vec![
+            migration!(Migration::shard(), "0001"),
+            migration!(Migration::shard(), "0002"),
+            migration!(Migration::shard(), "0003"),
+        ]
     }
 
     fn tables(&self) -> Vec<UserTable> {
@@ -71,7 +72,6 @@ impl Extension for RecordsApi {
             UserTable::new(history::TABLE),
             UserTable::new(gaps::TABLE),
             UserTable::new(deletions::TABLE).copied_ahead(),
-            UserTable::new(REQUESTS_TABLE),
         ]
     }
 
@@ -88,7 +88,6 @@ impl Extension for RecordsApi {
             node: setup.context(),
             quotas: self.quotas,
             continuity,
-            answers: Answers::start(setup, REQUESTS_TABLE, &self.quotas),
             waiters: Arc::new(Waiters::new(self.quotas.waits)),
             reads: setup.batch_reads(shared_statements::read_all),
             writes: setup.batch(shared_statements::write_all),

@@ -7,7 +7,7 @@ use eyrie_node::axum::Json;
 use eyrie_node::axum::body::Bytes;
 use eyrie_node::axum::extract::rejection::PathRejection;
 use eyrie_node::axum::extract::{Path, State};
-use eyrie_node::axum::http::StatusCode;
+use eyrie_node::axum::http::{HeaderMap, StatusCode};
 use eyrie_node::axum::routing::{get, post};
 use eyrie_node::{Connection, Context, Error, Extension, Location, Migration, Setup, Uid, User, UserTable};
 use serde::{Deserialize, Serialize};
@@ -96,6 +96,7 @@ async fn change_count(
     State(node): State<Context>,
     user: User,
     path: Result<Path<(Uid, String)>, PathRejection>,
+    headers: HeaderMap,
     body: Bytes,
 ) -> Result<Json<ItemCount>, Error> {
     let Path((uid, item)) = path?;
@@ -104,7 +105,10 @@ async fn change_count(
             .at(Location::Url, "item"));
     }
     let ItemChange { add } = node.parse_json(&body)?;
-    let count = node.write(&user, move |conn| store_change(conn, uid, &item, add)).await?;
+    let request = node.idempotency("inventory", &headers, &body)?.within(&item);
+    let change =
+        move |conn: &mut Connection| request.once(conn, uid, |conn| store_change(conn, uid, &item, add));
+    let count = node.write(&user, change).await?;
     Ok(Json(ItemCount { count }))
 }
 

@@ -83,7 +83,16 @@ async fn nothing_is_lost_in_a_move_and_nothing_is_left_after_an_erasure() {
     alice.erase().await.unwrap();
     assert_eq!(rows_on_each_node(folder), [0, 0]);
 
-    add(&alice, "coin").await;
+    let resent = || {
+        Request::new("POST", "/inventory/coin")
+            .header("idempotency-key", "k")
+            .json(&json!({"add": 1}))
+            .unwrap()
+    };
+    assert_eq!(
+        [call(&alice, resent()).await, call(&alice, resent()).await],
+        [json!({"count": 1}), json!({"count": 1})]
+    );
     operate(folder, "users delete 1").await;
     assert_eq!(rows_on_each_node(folder), [0, 0]);
     operate(folder, "doctor").await;

@@ -16,6 +16,8 @@ mod user_data;
 
 mod extension;
 
+mod idempotency;
+
 mod server;
 
 pub use auth::{HawkLayer, HawkService, User};
@@ -30,6 +32,7 @@ pub use eyrie_shared::Uid;
 pub use eyrie_shared::http::Location;
 pub use gate::removals::has_erased_since;
 pub use gate::{JoinedLookup, Lookup, Residence, Select, residences};
+pub use idempotency::Idempotency;
 pub use server::OpenError;
 pub use user_data::{Changes, Notice, UserTable};
 
@@ -39,6 +42,7 @@ pub mod wiring {
     pub use crate::auth::{AuthSettings, Callers, Leniency, check_redis};
     pub use crate::extension::history;
     pub use crate::gate::lock_gate;
+    pub use crate::idempotency::Answers;
     pub use crate::server::{Mounted, Server, ServerParts, StartError, open_catalog};
     pub use crate::stores::Commons;
     pub use crate::user_data::REMOVALS;

@@ -79,6 +79,21 @@ impl<'a> Sql<'a> {
         self.push(" WHERE ").push(&condition)
     }
 
+    /// Statements that between them select `columns` of the rows with these primary keys.
+    pub fn select_by_keys<const N: usize>(
+        dialect: Dialect,
+        columns: &str,
+        table: &str,
+        key: [&str; N],
+        keys: &[[SqlValue<'a>; N]],
+    ) -> Vec<Self> {
+        let select = |keys: &[[SqlValue<'a>; N]]| {
+            let text = dialect.select_by_keys(columns, table, &key, keys.len());
+            keys.iter().flatten().cloned().fold(Self::new(text), Self::bind).frequent(true)
+        };
+        keys.chunks(super::LONGEST_PREPARED_LIST).map(select).collect()
+    }
+
     /// Appends `(?, ?), (?, ?), …`: the `VALUES` of an insert.
     pub fn push_rows<Row: IntoIterator<Item = SqlValue<'a>>>(
         self,

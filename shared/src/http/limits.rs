@@ -10,6 +10,8 @@ use crate::nonzero;
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
+    /// Each user's remembered `Idempotency-Key`s, for each kind of request apart. The oldest go first.
+    pub idempotency_keys: std::num::NonZeroU16,
     pub header_bytes: usize,
     pub body_bytes: usize,
     pub json_depth: usize,
@@ -34,6 +36,7 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
+            idempotency_keys: nonzero!(1000),
             header_bytes: 16 << 10,
             body_bytes: 256 << 10,
             json_depth: 64,

@@ -3,9 +3,7 @@ use axum::body::Bytes;
 use axum::extract::{FromRequestParts, Path, State};
 use axum::http::HeaderMap;
 use axum::http::request::Parts;
-use eyrie_app_common::idempotency;
 use eyrie_node_core::{Error, Location, User};
-use eyrie_shared::ShortDigest;
 use eyrie_shared::wire::ErrorBody;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -15,7 +13,6 @@ use utoipa_axum::routes;
 
 use super::App;
 use super::content::{Collection, Content, Update};
-use super::counts;
 use super::store::{self, Counter, Order};
 
 const MAX_PAGE_SIZE: u64 = 100;
@@ -73,8 +70,8 @@ async fn publish(State(app): State<App>, user: User, headers: HeaderMap, body: B
     content.check()?;
     let stats = PackagesStats { added: content.packages.len(), removed: None };
     let (uid, request, quotas, now) =
-        (user.id(), idempotency::key_digest(&headers)?, app.quotas, app.node.now());
-    let publish = move |conn: &mut _| store::publish(conn, uid, &content, request.as_deref(), &quotas, now);
+        (user.id(), app.node.idempotency("collections", &headers, b"")?, app.quotas, app.node.now());
+    let publish = move |conn: &mut _| store::publish(conn, uid, &content, request.digest(), &quotas, now);
     let published = app.add(&user, publish, store::unpublish).await?;
     Ok(Json(Receipt { public_identifier: published.id, packages_stats: Some(stats) }))
 }
@@ -179,13 +176,9 @@ async fn count(
     headers: &HeaderMap,
 ) -> Answer<Receipt> {
     let public_identifier = id.clone();
-    let request = idempotency::key_digest(headers)?
-        .map(|key| ShortDigest::of(format!("{key} {} {id}", counter as u8).as_bytes()).to_string());
-    let (uid, limit, now) = (user.id(), app.quotas.idempotency_keys.get().into(), app.node.now());
-    let count_once = move |conn: &mut _| match &request {
-        Some(request) if !counts::is_first(conn, uid, request, limit, now)? => Ok(()),
-        _ => store::count(conn, &id, counter),
-    };
+    let (uid, scope) = (user.id(), format!(" {} {id}", counter as u8));
+    let request = app.node.idempotency("collections", headers, b"")?.within(&scope).in_commons();
+    let count_once = move |conn: &mut _| request.once(conn, uid, |conn| store::count(conn, &id, counter));
     app.write(user, count_once).await?;
     Ok(Json(Receipt { public_identifier, packages_stats: None }))
 }

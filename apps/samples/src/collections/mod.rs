@@ -1,7 +1,7 @@
 //! Shared collections of apps. They live in the commons, so that every shard sees them at once.
 
 mod content;
-mod counts;
+
 mod handlers;
 mod missed_pushes;
 mod pushes;
@@ -17,7 +17,8 @@ pub use pushes::PushWebhook;
 
 use eyrie_app_common::{Quotas, Started, describe_export, mount};
 use eyrie_node_core::{
-    Connection, Context, Error, Extension, Migration, Residence, Setup, Uid, User, UserTable, residences,
+    Connection, Context, Error, Extension, Migration, Residence, Setup, Uid, User, UserTable, migration,
+    residences,
 };
 
 pub struct Collections {
@@ -43,7 +44,11 @@ impl Extension for Collections {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        vec![counts::migration(), missed_pushes::migration()]
+        vec![
+            migration!(Migration::commons(), "0001.commons"),
+            missed_pushes::migration(),
+            migration!(Migration::commons(), "0002.commons"),
+        ]
     }
 
     fn tables(&self) -> Vec<UserTable> {
@@ -61,7 +66,7 @@ impl Extension for Collections {
         });
         describe_export::<Export>(setup);
         setup.erase_from_commons(|conn, uid| Ok(store::erase(conn, uid)?));
-        counts::start(setup);
+
         pushes::start(setup, self.webhook.as_ref());
         missed_pushes::start(setup, self.webhook.as_ref());
         Ok(())

@@ -59,17 +59,6 @@ diesel::table! {
 }
 
 diesel::table! {
-    /// Views and installations that were counted lately.
-    #[sql_name = "eyrie_counted_requests"]
-    counted_requests (uid, digest) {
-        uid -> BigInt,
-        /// Of the `Idempotency-Key` and what it counted.
-        digest -> Text,
-        created_at -> BigInt,
-    }
-}
-
-diesel::table! {
     /// Changes to collections that this shard has yet to report to the webhook.
     pushes (change_id) {
         change_id -> BigInt,

@@ -4,7 +4,6 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::HeaderMap;
-use eyrie_app_common::idempotency;
 use eyrie_app_common::parameters::present;
 use eyrie_node_core::{Error, Location, User};
 use eyrie_shared::wire::ErrorBody;
@@ -44,14 +43,9 @@ async fn read_game(State(app): State<Arc<App>>, user: User) -> Result<Json<Game>
     )
 )]
 async fn increment(State(app): State<Arc<App>>, user: User, headers: HeaderMap) -> Result<Json<Game>, Error> {
-    let digest = idempotency::key_digest(&headers)?;
     let increment =
-        Increment { digest, highest: app.board.highest(), now: app.node.now(), key_limit: app.key_limit };
-    if let Some(game) = app.increments.submit(&user, increment.clone()).await? {
-        return Ok(Json(game));
-    }
-    let uid = user.id();
-    Ok(Json(app.node.write(&user, move |conn| store::increment(conn, uid, &increment)).await?))
+        Increment { request: app.node.idempotency("game", &headers, b"")?, highest: app.board.highest() };
+    app.increments.write(&user, increment).await.map(Json)
 }
 
 /// A number to save.
@@ -85,10 +79,8 @@ async fn save_game(State(app): State<Arc<App>>, user: User, body: Bytes) -> Resu
         .ok_or_else(|| invalid("number", format!("a whole number from 0 to {MAX_NUMBER}")))?
         as i64;
     let name = name.map(player_name).transpose()?;
-    let (uid, key_limit) = (user.id(), app.key_limit);
-    let save = move |conn: &mut _| {
-        Ok(store::save(conn, uid, number, name.as_ref().map(Option::as_deref), key_limit)?)
-    };
+    let uid = user.id();
+    let save = move |conn: &mut _| Ok(store::save(conn, uid, number, name.as_ref().map(Option::as_deref))?);
     app.node.write(&user, save).await?;
     Ok(Json(Game::new(number, app.board.highest())))
 }
@@ -110,10 +102,10 @@ struct Rename {
 )]
 async fn rename(State(app): State<Arc<App>>, user: User, body: Bytes) -> Result<Json<Game>, Error> {
     let (uid, name) = (user.id(), player_name(app.node.parse_json::<Rename>(&body)?.name)?);
-    let key_limit = app.key_limit;
+
     let save = move |conn: &mut _| {
         let number = Saved::of(conn, uid)?.number;
-        store::save(conn, uid, number, Some(name.as_deref()), key_limit)?;
+        store::save(conn, uid, number, Some(name.as_deref()))?;
         Ok(number)
     };
     Ok(Json(Game::new(app.node.write(&user, save).await?, app.board.highest())))

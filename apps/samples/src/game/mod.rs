@@ -1,6 +1,5 @@
 //! The game: each player has a number, and sees the highest on any shard.
 
-mod batch;
 mod board;
 mod handlers;
 mod schema;
@@ -13,19 +12,16 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use board::Board;
-use store::{Increment, KeyLimit, Saved};
+use store::{Increment, Saved};
 
-use eyrie_app_common::{Quotas, Started, describe_export, mount};
-use eyrie_node_core::{Batch, Context, Extension, Setup, UserTable};
+use eyrie_app_common::{Started, describe_export, mount};
+use eyrie_node_core::{Batch, Context, Extension, Migration, Setup, UserTable, migration};
 
 /// A new highest number waits for one node to publish it and for another to poll. Both waits together
 /// must stay under 2 s.
 const BOARD_PAUSE: Duration = Duration::from_millis(300);
-const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
-pub struct Game {
-    pub quotas: Quotas,
-}
+pub struct Game;
 
 /// The game on one node.
 struct App {
@@ -33,7 +29,6 @@ struct App {
     board: Arc<Board>,
     reads: Batch<(), i64>,
     increments: Batch<Increment, store::Game>,
-    key_limit: KeyLimit,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -46,8 +41,12 @@ impl Extension for Game {
         "game"
     }
 
+    fn migrations(&self) -> Vec<Migration> {
+        vec![migration!(Migration::shard(), "0001.shard")]
+    }
+
     fn tables(&self) -> Vec<UserTable> {
-        vec![UserTable::new("games").resident_column("listed"), UserTable::new("idempotency_keys")]
+        vec![UserTable::new("games").resident_column("listed")]
     }
 
     fn start(&self, setup: &mut Setup) -> Started {
@@ -55,9 +54,8 @@ impl Extension for Game {
         let app = App {
             node: setup.context(),
             board: Arc::clone(&board),
-            reads: setup.batch_reads(batch::read_all),
-            increments: setup.batch(batch::increment_all),
-            key_limit: KeyLimit(self.quotas.idempotency_keys.get().into()),
+            reads: setup.batch_reads(store::read_each),
+            increments: setup.batch(store::increment_each),
         };
         mount(setup, &Arc::new(app), handlers::routes());
         setup.export(|conn, uid| Ok(Export { game: Saved::of(conn, uid)? }));
@@ -76,11 +74,6 @@ impl Extension for Game {
             async move { board.exchange().await }
         });
         setup.listen(move |event| Arc::clone(&board).follow(event));
-        setup.repeat("expiring idempotency keys", SWEEP_PAUSE, |node| async move {
-            let now = node.now();
-            while node.write_shard(move |conn| store::expire_some_answers(conn, now)).await? {}
-            Ok(())
-        });
         Ok(())
     }
 }

@@ -11,16 +11,6 @@ diesel::table! {
 }
 
 diesel::table! {
-    idempotency_keys (uid, digest) {
-        uid -> BigInt,
-        digest -> Text,
-        number -> BigInt,
-        highest -> BigInt,
-        created_at -> BigInt,
-    }
-}
-
-diesel::table! {
     /// Each shard's own top ten. The overall top ten is among them.
     leaders (shard, uid) {
         shard -> Text,
@@ -29,5 +19,3 @@ diesel::table! {
         name -> Nullable<Text>,
     }
 }
-
-diesel::allow_tables_to_appear_in_same_query!(games, idempotency_keys);

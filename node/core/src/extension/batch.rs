@@ -4,8 +4,9 @@ use std::collections::HashSet;
 use std::time::Instant;
 
 use eyrie_shared::Uid;
-use eyrie_shared::db::{Batcher, Connection, Database, DbError, StoreError};
+use eyrie_shared::db::{Batcher, Connection, DbError, StoreError};
 
+use super::Context;
 use crate::auth::{Nonce, User};
 use crate::error::Error;
 use crate::gate::{self, GateClaims};
@@ -20,8 +21,9 @@ const READS_BEFORE_SHARING: usize = 3;
 /// [`Setup::batch_reads`](crate::Setup::batch_reads).
 pub struct Batch<In, Out> {
     batcher: Option<Batcher<Request<In>, Option<Out>>>,
-    shard: Database,
+    node: Context,
     purpose: Purpose,
+    apply: Apply<In, Out>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,10 +43,12 @@ struct Request<In> {
 }
 
 impl<In: Send + 'static, Out: Send + 'static> Batch<In, Out> {
-    pub(super) fn start(shard: &Database, purpose: Purpose, apply: Apply<In, Out>) -> Self {
+    pub(super) fn start(node: Context, purpose: Purpose, apply: Apply<In, Out>) -> Self {
         let lanes = if purpose == Purpose::Writing { LANES } else { 1 };
-        let batcher =
-            Batcher::start(shard, lanes, move |shard, lane, requests: Vec<Request<In>>| async move {
+        let batcher = Batcher::start(
+            &node.stores().shard,
+            lanes,
+            move |shard, lane, requests: Vec<Request<In>>| async move {
                 let count = requests.len();
                 let work = move |conn: &mut Connection| run(conn, purpose, &requests, apply);
                 let outcome = match purpose {
@@ -54,8 +58,35 @@ impl<In: Send + 'static, Out: Send + 'static> Batch<In, Out> {
                 outcome.or_else(|error| {
                     error.as_db().cloned().map_or_else(|| Ok::<_, DbError>(nothing(count)), Err)
                 })
-            });
-        Self { batcher, shard: shard.clone(), purpose }
+            },
+        );
+        Self { batcher, node, purpose, apply }
+    }
+
+    /// Makes a write, and gives its output once that is durable. If it cannot share a batch, it is a batch of
+    /// one, so the function is the write's only code. That must then give an output for each input.
+    pub async fn write(&self, user: &User, input: In) -> Result<Out, Error>
+    where
+        In: Clone,
+    {
+        if self.batcher.is_some()
+            && let Some(output) = self.submit(user, input.clone()).await?
+        {
+            return Ok(output);
+        }
+        self.write_alone(user, input).await
+    }
+
+    /// Like [`Batch::write`], for an input that is too large to share a transaction, or is likely to fail.
+    pub async fn write_alone(&self, user: &User, input: In) -> Result<Out, Error> {
+        let (uid, apply) = (user.id(), self.apply);
+        let alone = move |conn: &mut Connection| {
+            apply(conn, &[(uid, &input)])?
+                .pop()
+                .flatten()
+                .ok_or_else(|| Error::internal("a batch of one gave no output"))
+        };
+        self.node.write(user, alone).await
     }
 
     /// Gives the output, once any write is durable. `None` means that nothing was done: go on with
@@ -78,8 +109,8 @@ impl<In: Send + 'static, Out: Send + 'static> Batch<In, Out> {
     /// On SQLite there is a batcher only for tests, which want it used.
     fn pays_off(&self, sharing: usize) -> bool {
         self.purpose == Purpose::Writing
-            || self.shard.url().dialect().is_embedded()
-            || self.shard.pool_load().0 + sharing >= READS_BEFORE_SHARING
+            || self.node.stores().shard.url().dialect().is_embedded()
+            || self.node.stores().shard.pool_load().0 + sharing >= READS_BEFORE_SHARING
     }
 }
 
@@ -129,7 +160,7 @@ mod tests {
     use std::time::Duration;
 
     use diesel::connection::SimpleConnection;
-    use eyrie_shared::db::DatabaseUrl;
+    use eyrie_shared::db::{Database, DatabaseUrl};
 
     use super::*;
 

@@ -40,6 +40,10 @@ impl Context {
         Self(Arc::new(Shared { stores, limits, clock, tasks }))
     }
 
+    pub(crate) fn limits(&self) -> &Limits {
+        &self.0.limits
+    }
+
     pub(super) fn stores(&self) -> &Stores {
         &self.0.stores
     }

@@ -128,7 +128,7 @@ impl Setup {
         &mut self,
         apply: fn(&mut Connection, &[(Uid, &In)]) -> Result<Vec<Option<Out>>, Error>,
     ) -> Batch<In, Out> {
-        Batch::start(&self.context.stores().shard, Purpose::Writing, apply)
+        Batch::start(self.context(), Purpose::Writing, apply)
     }
 
     /// Like [`Setup::batch`], for one kind of read. `apply` sees the shard at one moment, and cannot write.
@@ -138,7 +138,7 @@ impl Setup {
         &mut self,
         apply: fn(&mut Connection, &[(Uid, &In)]) -> Result<Vec<Option<Out>>, Error>,
     ) -> Batch<In, Out> {
-        Batch::start(&self.context.stores().shard, Purpose::Reading, apply)
+        Batch::start(self.context(), Purpose::Reading, apply)
     }
 
     /// Chooses how the user's rows look in their export. `export` gives an object, whose members are

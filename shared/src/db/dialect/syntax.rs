@@ -85,7 +85,13 @@ impl Dialect {
     }
 
     /// A `SELECT` of `columns` from the rows with `count` primary keys. Their values are bound one key after another.
-    pub fn select_by_keys(self, columns: &str, table: &str, key: &[&str], count: usize) -> String {
+    pub(in crate::db) fn select_by_keys(
+        self,
+        columns: &str,
+        table: &str,
+        key: &[&str],
+        count: usize,
+    ) -> String {
         match self {
             // Neither is sure to answer a list of several columns from the index.
             Self::Sqlite | Self::Postgres => {

@@ -1,0 +1,4 @@
+INSERT INTO eyrie_answers (uid, kind, digest, body_digest, answer, created_at)
+SELECT uid, 'leaderboards', digest, body_digest, CAST(answer AS TEXT), created_at FROM eyrie_score_requests;
+DROP TABLE eyrie_score_requests;
+DELETE FROM eyrie_user_tables WHERE name = 'eyrie_score_requests';

@@ -1,0 +1,1 @@
+CREATE TABLE IF NOT EXISTS eyrie_counted_requests (uid BIGINT NOT NULL, digest VARBINARY(22) NOT NULL, created_at BIGINT NOT NULL, PRIMARY KEY (uid, digest), KEY eyrie_counted_requests_age (created_at)) ENGINE = InnoDB;

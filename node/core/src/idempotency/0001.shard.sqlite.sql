@@ -1,0 +1,10 @@
+CREATE TABLE eyrie_answers (
+    uid BIGINT NOT NULL,
+    kind TEXT NOT NULL,
+    digest TEXT NOT NULL,
+    body_digest TEXT NOT NULL,
+    answer TEXT NOT NULL,
+    created_at BIGINT NOT NULL,
+    PRIMARY KEY (uid, kind, digest)
+) WITHOUT ROWID;
+CREATE INDEX eyrie_answers_age ON eyrie_answers (created_at);
