@@ -15,8 +15,7 @@ use crate::{History, MigrationError, Store};
 
 /// A server that was started on the new database by mistake fills these. They hold nothing of a user's,
 /// so they are safe to overwrite.
-const FILLED_BY_A_START: [&str; 11] = [
-    "leaders",
+const FILLED_BY_A_START: [&str; 10] = [
     "eyrie_known_leaderboards",
     "eyrie_shards",
     "shard",

@@ -108,7 +108,7 @@ async fn export_gives_everything_and_erase_takes_it_from_the_commons_too() {
     sees_highest(&bob, 9).await;
 
     assert_eq!(alice.call("DELETE", "", "").await.code, 204);
-    assert_eq!(cluster.commons.count("leaders"), 0);
+    assert_eq!(cluster.commons.count("eyrie_entries"), 0);
     assert_eq!(alice.get("/export").await.ok(), empty);
     sees_highest(&bob, 0).await;
     assert_eq!(cluster.login("alice").await.uid, alice.uid);
@@ -120,13 +120,13 @@ async fn with_the_commons_down_play_goes_on_with_the_last_known_highest() {
     let (alice, bob) = (cluster.login("alice").await, cluster.login("bob").await);
     bob.put("/game", json!({"number": 50})).await.ok();
     sees_highest(&alice, 50).await;
-    cluster.commons.sql("ALTER TABLE leaders RENAME TO away");
+    cluster.commons.sql("ALTER TABLE eyrie_entries RENAME TO away");
     bob.put("/game", json!({"number": 60})).await.ok();
     assert_eq!(alice.increment().await.ok(), json!({"number": 1, "highest": 50}));
     alice.get("/game/leaderboard").await.ok();
     alice.call("DELETE", "", "").await.refused(503, "unavailable", "database");
     assert_eq!(alice.number().await, 1, "an erasure is whole or not at all");
-    cluster.commons.sql("ALTER TABLE away RENAME TO leaders");
+    cluster.commons.sql("ALTER TABLE away RENAME TO eyrie_entries");
     sees_highest(&alice, 60).await;
 }
 
@@ -145,7 +145,7 @@ async fn a_node_starts_without_the_commons_and_finds_it_later() {
     );
     std::fs::create_dir(later).unwrap();
     eventually("the commons is used", async || {
-        get(&heartbeat).await.code == 200 && cluster.commons.count("leaders") == 1
+        get(&heartbeat).await.code == 200 && cluster.commons.count("eyrie_entries") == 1
     })
     .await;
 }

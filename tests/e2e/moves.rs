@@ -165,7 +165,7 @@ async fn moving_back_finds_abandoned_data_unless_the_user_has_erased_theirs() {
 async fn a_node_on_the_wrong_shard_is_not_drained_and_a_dead_ones_user_leaves_the_board() {
     let mut cluster = Cluster::of(2).await;
     cluster.client("alice").save_game(5, Some("Alice")).await.unwrap();
-    eventually("she is on the board", async || cluster.commons.count("leaders") == 1).await;
+    eventually("she is on the board", async || cluster.commons.count("eyrie_entries") == 1).await;
     cluster.eyrie("doctor").await.unwrap();
     cluster.nodes[0].shard = Store::new(cluster.folder(), "empty");
     cluster.restart(Role::Node(0)).await;
@@ -174,5 +174,5 @@ async fn a_node_on_the_wrong_shard_is_not_drained_and_a_dead_ones_user_leaves_th
     }
     cluster.kill(Role::Node(0)).await;
     cluster.eyrie("users delete 1").await.unwrap();
-    assert_eq!(cluster.commons.count("leaders"), 0);
+    assert_eq!(cluster.commons.count("eyrie_entries"), 0);
 }

@@ -150,9 +150,9 @@ async fn a_deletion_is_retried_until_the_shard_and_the_commons_are_clean() {
         user.put("/game", json!({"number": 5, "name": "Name"})).await.ok();
         user.put("/preferences/ui", json!({})).await.ok();
     }
-    eventually("both are on the board", async || cluster.commons.count("leaders") == 2).await;
+    eventually("both are on the board", async || cluster.commons.count("eyrie_entries") == 2).await;
     cluster.kill(Role::Node(0)).await;
-    cluster.commons.sql("ALTER TABLE leaders RENAME TO away");
+    cluster.commons.sql("ALTER TABLE eyrie_entries RENAME TO away");
     for command in ["users delete 1", "users delete 1", "users delete 2"] {
         cluster.eyrie(command).await.unwrap();
     }
@@ -161,7 +161,7 @@ async fn a_deletion_is_retried_until_the_shard_and_the_commons_are_clean() {
         (cluster.loads(), cluster.directory.column("COUNT(DISTINCT uid)", "eyrie_outbox")),
         (vec![0, 0], vec![2])
     );
-    cluster.commons.sql("ALTER TABLE away RENAME TO leaders");
+    cluster.commons.sql("ALTER TABLE away RENAME TO eyrie_entries");
     cluster.revive(Role::Node(0)).await;
     cluster.settle().await;
 
@@ -169,7 +169,7 @@ async fn a_deletion_is_retried_until_the_shard_and_the_commons_are_clean() {
     for table in &eyrie_node::user_tables() {
         assert_eq!(cluster.nodes[0].shard.count(table) + cluster.nodes[1].shard.count(table), 0);
     }
-    assert_eq!(cluster.commons.count("leaders"), 0);
+    assert_eq!(cluster.commons.count("eyrie_entries"), 0);
     let again = cluster.login("alice").await;
     assert_eq!((again.uid, again.number().await), (3, 0));
     assert!(cluster.eyrie("users show 1").await.is_err());

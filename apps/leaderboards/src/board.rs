@@ -13,7 +13,7 @@ type Columns = (BigInt, Text, Text, Text, Text, BigInt, BigInt, BigInt);
 const COLUMNS: &str = "id, name, sort_order, keeps, resets, is_server_only, created_at, is_removed";
 
 /// One leaderboard. Only `is_removed` ever changes, and only to 1.
-#[derive(Clone, PartialEq, Queryable)]
+#[derive(Clone, Default, PartialEq, Queryable)]
 pub(super) struct Board {
     /// Random, so that a new board of an old name starts empty.
     pub id: i64,

@@ -1,6 +1,7 @@
 //! Leaderboards. A score is stored in its user's shard, and published to the commons, where it is ranked.
 
 mod board;
+mod built_in;
 mod counts;
 mod entries;
 mod handlers;
@@ -22,6 +23,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
+pub use built_in::{BuiltInBoard, Leader};
 pub use operator::{BoardDefinition, BoardInfo, BoardOperator, OperatorEntry, OperatorPage};
 use publisher::Publisher;
 use scores::KeptScore;
@@ -117,5 +119,11 @@ fn export(conn: &mut Connection, uid: Uid) -> Result<Export, Error> {
         name,
         metadata: standings::as_json(metadata),
     };
-    Ok(Export { leaderboards: KeptScore::of(conn, &[uid])?.into_iter().map(exported).collect() })
+    Ok(Export {
+        leaderboards: KeptScore::of(conn, &[uid])?
+            .into_iter()
+            .filter(|score| score.board >= 0)
+            .map(exported)
+            .collect(),
+    })
 }

@@ -7,7 +7,6 @@ use eyrie_node_core::{Connection, Notice, Uid, UserTable};
 use eyrie_shared::db::ExecuteCached;
 use eyrie_shared::{on_backend, random_id};
 
-use super::board::IN_SHARD;
 use super::schema::players;
 
 #[derive(Clone, Copy, Queryable)]
@@ -46,6 +45,12 @@ pub(super) fn note_change(conn: &mut Connection, uid: Uid, now: i64) -> QueryRes
     save(conn, uid, false, now)
 }
 
+/// For a change that is not the user's doing. It leaves a block as it is.
+pub(super) fn touch(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<()> {
+    let is_blocked = find(conn, &[uid])?.pop().is_some_and(|player| player.is_blocked == 1);
+    save(conn, uid, is_blocked, now)
+}
+
 /// Has the user published anew, as one who lives here now.
 pub(super) fn renew(conn: &mut Connection, uids: &[Uid], now: i64) -> QueryResult<()> {
     diesel::update(players::table.filter(players::uid.eq_any(uids)))
@@ -67,7 +72,7 @@ fn save(conn: &mut Connection, uid: Uid, is_blocked: bool, now: i64) -> QueryRes
 pub(super) fn take_notice(conn: &mut Connection, notice: Notice, uids: &[Uid], now: i64) -> QueryResult<()> {
     match notice {
         Notice::ResidenceChanged => renew(conn, uids, now),
-        Notice::Blocked if IN_SHARD.all(conn)?.is_empty() => Ok(()),
+
         // Also a user without scores here may have entries, from a shard that is lost.
         Notice::Blocked => uids.iter().try_for_each(|uid| save(conn, *uid, true, now)),
         Notice::NotBlocked => {

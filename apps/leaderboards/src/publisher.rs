@@ -6,7 +6,6 @@ use axum::http::StatusCode;
 use diesel::prelude::*;
 use eyrie_node_core::{Background, Connection, Error, Event, Residence, Uid, residences};
 
-use super::board::IN_SHARD;
 use super::publication::{self, Publication};
 use super::schema::{entries, publisher, removals};
 use super::scores::{self, KeptScore};
@@ -31,9 +30,6 @@ impl Publisher {
 
     /// One round of the work.
     pub async fn run(self) -> Result<(), Error> {
-        if !self.has_boards().await? {
-            return Ok(());
-        }
         self.publications().await?;
         self.apply_removals().await?;
         let mut last_mark = Some(0);
@@ -56,7 +52,7 @@ impl Publisher {
     pub async fn follow(self, event: Event) -> Result<(), Error> {
         match event {
             // This outdates any publication that read their scores before the erasure.
-            Event::Erased(uid) if self.has_boards().await? => self.publish(vec![uid]).await,
+            Event::Erased(uid) => self.publish(vec![uid]).await,
             Event::Restored => self.recheck_everyone(0).await,
             _ => Ok(()),
         }
@@ -65,19 +61,12 @@ impl Publisher {
     /// Starts comparing all users with the commons, unless that is under way. It finds what nothing else
     /// reports, such as an edit with plain SQL.
     pub async fn start_recheck(self) -> Result<(), Error> {
-        if self.has_boards().await? {
-            let idle = publisher::table.filter(publisher::recheck_after.is_null());
-            self.node
-                .write_shard(move |conn| {
-                    Ok(diesel::update(idle).set(publisher::recheck_after.eq(0)).execute(conn)?)
-                })
-                .await?;
-        }
-        Ok(())
-    }
-
-    async fn has_boards(&self) -> Result<bool, Error> {
-        self.node.read_shard(|conn| Ok(!IN_SHARD.all(conn)?.is_empty())).await
+        let idle = publisher::table.filter(publisher::recheck_after.is_null());
+        self.node
+            .write_shard(move |conn| {
+                Ok(diesel::update(idle).set(publisher::recheck_after.eq(0)).execute(conn).map(drop)?)
+            })
+            .await
     }
 
     /// The commons' count of this shard's publications. If that has gone back, everyone is rechecked.

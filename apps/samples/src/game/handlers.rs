@@ -146,9 +146,9 @@ struct Place {
 #[utoipa::path(get, path = "/game/leaderboard", responses((status = 200, description = "The leaders.", body = Leaderboard)))]
 async fn leaderboard(State(app): State<Arc<App>>, user: User) -> Result<Json<Leaderboard>, Error> {
     app.node.admit(&user).await?;
-    let local = app.node.read_shard(|conn| Ok(store::leaders(conn)?)).await?;
-    let places = app.board.merged_with(local).into_iter();
+    let board = Arc::clone(&app.board);
+    let places = app.node.read_shard(move |conn| board.top_ten(conn)).await?.into_iter();
     let places =
-        places.map(|leader| Place { name: leader.name, number: leader.number, you: leader.uid == user.id() });
+        places.map(|leader| Place { name: leader.name, number: leader.score, you: leader.uid == user.id() });
     Ok(Json(Leaderboard { leaderboard: places.collect() }))
 }

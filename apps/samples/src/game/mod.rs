@@ -2,7 +2,7 @@
 
 mod board;
 mod handlers;
-mod schema;
+
 mod store;
 
 use std::sync::Arc;
@@ -17,9 +17,8 @@ use store::{Increment, Saved};
 use eyrie_app_common::{Started, describe_export, mount};
 use eyrie_node_core::{Batch, Context, Extension, Migration, Setup, UserTable, migration};
 
-/// A new highest number waits for one node to publish it and for another to poll. Both waits together
-/// must stay under 2 s.
-const BOARD_PAUSE: Duration = Duration::from_millis(300);
+/// A new highest number waits for three such pauses and for its publication. All that must stay under 2 s.
+const BOARD_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Game;
 
@@ -42,7 +41,7 @@ impl Extension for Game {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        vec![migration!(Migration::shard(), "0001.shard")]
+        vec![migration!(Migration::shard(), "0001.shard"), migration!(Migration::commons(), "0001.commons")]
     }
 
     fn tables(&self) -> Vec<UserTable> {
@@ -50,7 +49,7 @@ impl Extension for Game {
     }
 
     fn start(&self, setup: &mut Setup) -> Started {
-        let board = Arc::new(Board::new(setup.context()));
+        let board = Arc::<Board>::default();
         let app = App {
             node: setup.context(),
             board: Arc::clone(&board),
@@ -60,20 +59,13 @@ impl Extension for Game {
         mount(setup, &Arc::new(app), handlers::routes());
         setup.export(|conn, uid| Ok(Export { game: Saved::of(conn, uid)? }));
         describe_export::<Export>(setup);
-        setup.erase_from_commons(board::withdraw);
+
         setup.on_notice(|conn, notice, uids| Ok(store::take_notice(conn, notice, uids)?));
 
         // Two jobs, so that a stalled commons does not freeze this shard's own highest.
-        let (local, shared) = (Arc::clone(&board), Arc::clone(&board));
-        setup.repeat("reading the shard's leaders", BOARD_PAUSE, move |_| {
-            let board = Arc::clone(&local);
-            async move { board.refresh_local().await.map(drop) }
-        });
-        setup.repeat("the commons", BOARD_PAUSE, move |_| {
-            let board = Arc::clone(&shared);
-            async move { board.exchange().await }
-        });
-        setup.listen(move |event| Arc::clone(&board).follow(event));
+        let own = Arc::clone(&board);
+        setup.repeat("submitting the game's leaders", BOARD_PAUSE, move |node| Arc::clone(&own).submit(node));
+        setup.repeat("the commons", BOARD_PAUSE, move |node| Arc::clone(&board).fetch(node));
         Ok(())
     }
 }

@@ -5,15 +5,24 @@ use std::collections::HashMap;
 use axum::http::StatusCode;
 use diesel::prelude::*;
 use diesel::sql_types::BigInt;
+use eyrie_leaderboards::Leader;
 use eyrie_node_core::{Connection, Context, Error, Idempotency, Lookup, Notice, Uid, User};
 use eyrie_shared::db::{ExecuteCached, Sql};
 use eyrie_shared::on_backend;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::board::{LEADERS, Leader};
-use super::schema::games;
+diesel::table! {
+    games (uid) {
+        uid -> BigInt,
+        number -> BigInt,
+        name -> Nullable<Text>,
+        /// False once the user has left this data behind, and while they are blocked.
+        listed -> Bool,
+    }
+}
 
+pub(super) const LEADERS: usize = 10;
 /// The largest whole number that JavaScript holds exactly.
 pub(super) const MAX_NUMBER: i64 = (1 << 53) - 1;
 
