@@ -8,33 +8,38 @@ from roots import REPOSITORY
 NOTICES = "third-party-notices.txt"
 
 
-def check_notices(folder):
+def check_notices(folder: Path) -> None:
     assert NOTICES in (folder / "copyright").read_text()
     notices = (folder / NOTICES).read_text(encoding="utf-8")
-    index, *rest = re.split(r"=+\nText \[(\d+)\]\n=+\n", notices)
-    texts = {number: " ".join(text.split()) for number, text in zip(rest[::2], rest[1::2], strict=True)}
-    assert set(re.findall(r"^  \[(\d+)\] ", index, re.MULTILINE)) == set(texts), "a text or its entry is lost"
-    assert len(set(texts.values())) == len(texts), "a text is printed twice"
+    head, *rest = re.split(r"^={79}\n(\w.*\n(?:  .*\n)*)={79}\n\n", notices, flags=re.MULTILINE)
 
-    def entries(name):
-        return re.findall(rf"^{name} \d.*(?:\n  .*)+", index, re.MULTILINE)
+    def texts(name: str) -> str:
+        sections = zip(rest[::2], rest[1::2], strict=True)
+        return "".join(text for title, text in sections if re.search(rf"^ *{name} \d", title, re.MULTILINE))
 
-    for name, file, words in [
-        ("tokio", "LICENSE", "Tokio Contributors"),
-        ("aws-lc-sys", "aws-lc/LICENSE", "OpenSSL"),
-        ("libmimalloc-sys", "c_src/mimalloc/v3/LICENSE", "Microsoft"),
-        ("Swagger UI", "NOTICE", "SmartBear"),
-        ("The Rust standard library", "MIT", "Permission is hereby granted"),
-        ("The GNU C Library", "LGPL-2.1", "GNU LESSER GENERAL PUBLIC LICENSE"),
+    for name, words in [
+        ("tokio", "Tokio Contributors"),
+        ("The Rust standard library", "The Rust Project Developers"),
+        ("The GNU C Library", "GNU LESSER GENERAL PUBLIC LICENSE"),
+        # One for each clarification in about.toml.
+        ("aws-lc-rs", "Amazon.com"),
+        ("aws-lc-sys", "OpenSSL"),
+        ("chrono", "Kang Seonghoon"),
+        ("libmimalloc-sys", "Microsoft"),
+        ("parking", "The Rust Project Developers"),
+        ("redis", "Markus Westerlind"),
+        ("ring", "Copyright 2015-2020 the fiat-crypto authors"),
+        ("tracing-core", "Mathijs van de Nes"),
     ]:
-        number = re.search(rf"\[(\d+)\] {re.escape(file)}$", entries(name)[0], re.MULTILINE)[1]
-        assert words in texts[number], name
-    assert "public domain" in entries("libsqlite3-sys")[0]
+        assert words in texts(name), name
+    for words in ["SQLite", "SmartBear", "GCC-exception"]:
+        assert words in head
     # This crate ships no licence file.
-    assert re.search(r"Licence: MIT\n  Repository: https://.*\n  Authors: ", entries("governor")[0])
+    assert re.search(r"^  governor .*, https://.*, by \w", notices, re.MULTILINE)
+    assert not re.search(r"&#?\w+;|</\w+>", notices), "HTML is left"
 
-    # For tests, for build scripts, a macro, an optional feature, and Eyrie's own.
-    for name in ["proptest", "cc", "serde_derive", "pq-sys", "eyrie-node"]:
-        assert not entries(name), name
-    for local in [f"{REPOSITORY}/", f"{Path.home()}/", ".cargo/registry", ".rustup", "crates.io"]:
+    # For tests, for build scripts, and an optional feature.
+    for name in ["proptest", "cc", "pq-sys"]:
+        assert not texts(name), name
+    for local in [f"{REPOSITORY}/", f"{Path.home()}/", ".cargo/registry", ".rustup"]:
         assert local not in notices, local

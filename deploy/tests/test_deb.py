@@ -6,6 +6,7 @@ import stat
 import pytest
 
 from documents import check_notices
+from roots import Root
 
 UNIT = "/usr/lib/systemd/system/eyrie.service"
 ENABLED = "/etc/systemd/system/multi-user.target.wants/eyrie.service"
@@ -35,10 +36,13 @@ def test_a_first_install_has_no_settings_and_enables_nothing(debian, first_insta
     assert not (debian / "var/lib/eyrie").exists()
 
 
-def test_the_man_page_and_the_completions_cover_subcommands(debian):
-    page = debian.run("zcat", "/usr/share/man/man1/eyrie.1.gz")
-    assert "eyrie users move" in page
-    assert r"\-\-abandon\-data" in page
+def test_the_man_pages_and_the_completions_cover_subcommands(debian: Root) -> None:
+    def page(name: str) -> str:
+        return debian.run("zcat", f"/usr/share/man/man1/{name}.1.gz")
+
+    assert r"eyrie\-users(1)" in page("eyrie")
+    assert r"\-\-abandon\-data" in page("eyrie-users-move")
+    assert SETTINGS in page("eyriectl")
     script = """. /usr/share/bash-completion/completions/eyrie
         COMP_WORDS=(eyrie users adm) COMP_CWORD=2; _eyrie eyrie adm users; echo "${COMPREPLY[@]}" """
     assert debian.run("bash", "-c", script) == "admit\n"
