@@ -77,7 +77,7 @@ def device(scratch):
 
 @pytest.fixture
 def debian(scratch, tmp_path):
-    """A Debian with systemd's tools, Caddy and the package's dependencies."""
+    """A Debian with systemd's tools, Caddy, curl and the package's dependencies."""
     root = Root(scratch / "machine").copy(tmp_path / "debian")
     (root / "etc/hosts").write_text("127.0.0.1 localhost eyrie\n")
     # A static glibc crashes if it loads this module.

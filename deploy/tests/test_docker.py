@@ -1,12 +1,19 @@
-"""The root that dockerfile.py has made, started as `docker run` and as compose.yaml would start it."""
+"""compose.yaml and the Dockerfile's health check, with the tarball's binary in a chroot for the image."""
 
 import json
 import os
+import re
 import subprocess
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
 
 import pytest
 
+from conftest import Device
 from roots import REPOSITORY, Root
+
+DOCKERFILE = (REPOSITORY / "deploy/Dockerfile").read_text()
 
 # The real Caddyfile, with a certificate of ours in place of one from ACME.
 CADDYFILE = """{
@@ -20,64 +27,75 @@ certificate.invalid {
 """
 
 
+def from_dockerfile(start: str) -> str:
+    """The rest of the one line that starts so."""
+    (rest,) = re.findall(rf"^{start} (.*)", DOCKERFILE, re.MULTILINE)
+    return rest
+
+
 class Container:
-    def __init__(self, image, folder):
-        self.image, self.root = image, Root(image["root"]).copy(folder)
-        (self.root / "etc/hosts").write_text("127.0.0.1 localhost\n")
-        self.options = {key: image[key] for key in ("user", "cwd", "env")}
+    """Runs commands as the image's user, in its volume and with its variable."""
 
-    def run(self, *command):
-        return self.root.run(*self.image["entrypoint"], *command, **self.options)
+    def __init__(self, root: Root) -> None:
+        self.root, self.cwd = root, from_dockerfile("VOLUME")
+        self.user = [int(number) for number in from_dockerfile("USER").split(":")]
+        self.env = dict([from_dockerfile("ENV").split("=", 1)])
+        (root / self.cwd).mkdir()
+        os.chown(root / self.cwd, *self.user)
 
-    def is_healthy(self):
-        status, output = self.root.attempt(*self.image["health"], **self.options)
+    def run(self, *command: str) -> str:
+        return self.root.run("eyrie", *command, user=self.user, cwd=self.cwd)
+
+    def is_healthy(self) -> bool:
+        status, output = self.root.attempt("sh", "-c", from_dockerfile(" +CMD"), user=self.user, env=self.env)
         assert status in (0, 1), output
         return status == 0
 
-    def serving(self, command, env):
-        return self.root.serving(command, self.is_healthy, **self.options | {"env": self.image["env"] | env})
+    def serving(self, command: list[str], env: dict[str, str]) -> AbstractContextManager[None]:
+        return self.root.serving(command, self.is_healthy, user=self.user, cwd=self.cwd, env=self.env | env)
 
 
 @pytest.fixture
-def container(scratch, tmp_path):
-    return Container(json.loads((scratch / "image/image.json").read_text()), tmp_path / "container")
+def container(scratch: Path, debian: Root) -> Container:
+    tarball = next(scratch.glob("packages/*.tar.gz"))
+    subprocess.run(["tar", "-xzf", tarball, "-C", debian / "usr/local", "--strip-components=1"], check=True)
+    return Container(debian)
 
 
-@pytest.fixture
-def compose(scratch):
-    def config(**variables):
-        program = scratch / "compose/bin/docker-compose"
-        files = ["--file", REPOSITORY / "deploy/compose.yaml", "--env-file", os.devnull]
-        command = [program, *files, "config", "--format", "json"]
-        # What it prints is a compose file again, with each $ doubled.
-        return json.loads(subprocess.check_output(command, env=variables, text=True).replace("$$", "$"))
-
-    return config
+def compose(scratch: Path, **variables: str) -> dict[str, Any]:
+    files = ["--file", REPOSITORY / "deploy/compose.yaml", "--env-file", os.devnull]
+    command = [scratch / "compose/bin/docker-compose", *files, "config", "--format", "json"]
+    # What it prints is a compose file again, with each $ doubled.
+    return json.loads(subprocess.check_output(command, env=variables, text=True).replace("$$", "$"))
 
 
-def test_the_health_check_passes_only_while_sync_is_served(container, device):
+def test_the_health_check_passes_only_while_sync_is_served(container: Container, device: Device) -> None:
     container.run("init", "--sync", "--public-url", device.url, "--listen", "0.0.0.0:8000")
     assert not container.is_healthy()
-    with container.serving(container.image["entrypoint"] + container.image["cmd"], device.server_env):
+    command = json.loads(from_dockerfile("ENTRYPOINT")) + json.loads(from_dockerfile("CMD"))
+    with container.serving(command, device.server_env):
         device.store()
     assert not container.is_healthy()
-    assert (container.root / container.image["volume"][0] / "sync.db").exists()
+    assert (container.root / container.cwd / "sync.db").exists()
 
 
-def test_compose_needs_a_domain(compose):
+def test_compose_needs_a_domain(scratch: Path) -> None:
     with pytest.raises(subprocess.CalledProcessError):
-        compose()
+        compose(scratch)
 
 
-def test_compose_hosts_sync_behind_caddy(compose, container, debian, device):
-    def eyrie():
-        service = compose(DOMAIN="localhost")["services"]["eyrie"]
-        assert [volume["target"] for volume in service["volumes"]] == container.image["volume"]
-        assert "ports" not in service
+def test_compose_hosts_sync_behind_caddy(
+    scratch: Path, container: Container, debian: Root, device: Device
+) -> None:
+    services = compose(scratch, DOMAIN="localhost")["services"]
+    service, caddy = services["eyrie"], services["caddy"]
+    assert [volume["target"] for volume in service["volumes"]] == [container.cwd]
+    assert "ports" not in service
+
+    def eyrie() -> AbstractContextManager[None]:
         command = service["entrypoint"] + service["command"]
         return container.serving(command, service["environment"] | device.server_env)
 
-    caddy = compose(DOMAIN="localhost")["services"]["caddy"]
     (mount,) = (volume for volume in caddy["volumes"] if volume["type"] == "bind")
     subprocess.run(["cp", mount["source"], debian / mount["target"]], check=True)
     (debian / "tmp/Caddyfile").write_text(CADDYFILE)
@@ -86,7 +104,7 @@ def test_compose_hosts_sync_behind_caddy(compose, container, debian, device):
     debian.run("openssl", *certificate.split(), "-out", "/tmp/cert.pem", "-keyout", "/tmp/key.pem")
     device.url, device.verify = "https://localhost", str(debian / "tmp/cert.pem")
 
-    def proxy():
+    def proxy() -> AbstractContextManager[None]:
         command = ["caddy", "run", "--config", "/tmp/Caddyfile"]
         return debian.serving(command, device.finds_server, env=caddy["environment"] | {"HOME": "/root"})
 
