@@ -125,7 +125,7 @@ impl History {
             // An account without the right to create tables can still open a finished schema.
             conn.batch_execute(if extension == OWN { OWN_VERSIONS } else { EXTENSIONS_VERSIONS })?;
             if let Err(error) = conn.batch_execute(sql) {
-                if extension == OWN {
+                if extension == OWN || crate::is_overtaken(&error) {
                     return Err(error.into());
                 }
                 let _ = conn.rollback();

@@ -109,7 +109,10 @@ impl Store {
             let mut tries_left = 20;
             loop {
                 match self.apply(&extensions, conn) {
-                    Err(MigrationError::Database(error)) if tries_left > 0 && is_overtaken(&error) => {
+                    Err(MigrationError::Database(error))
+                        if tries_left > 0
+                            && (matches!(error, DbError::Conflict(_)) || is_overtaken(&error)) =>
+                    {
                         tries_left -= 1;
                         conn.rollback()?;
                     }
@@ -174,9 +177,9 @@ impl fmt::Display for Store {
     }
 }
 
-/// Whether another process got there first. On MySQL, two can both find a column missing, and then both add it.
-fn is_overtaken(error: &DbError) -> bool {
-    matches!(error, DbError::Conflict(_)) || error.to_string().contains("Duplicate column name")
+/// Whether another process got there first. On MySQL, two can both look for a column, and then both add or drop it.
+fn is_overtaken(error: &impl ToString) -> bool {
+    ["Duplicate column name", "Can't DROP"].iter().any(|words| error.to_string().contains(words))
 }
 
 /// Names each column that we use, so that an older schema fails now and not on a request.

@@ -160,7 +160,7 @@ pub fn user_tables() -> Vec<String> {
 
 /// A binary's own extensions are for `app-1.0`, so a `sync-1.5` node runs only these.
 pub(crate) fn of_sync_node(storage: SyncStorage) -> Vec<Mounted> {
-    vec![(Arc::new(Records { sweeps_expired: true }), Callers::Users), (Arc::new(storage), Callers::Users)]
+    vec![(Arc::new(Records), Callers::Users), (Arc::new(storage), Callers::Users)]
 }
 
 fn built_in(quotas: Quotas, webhook: Option<PushWebhook>) -> Vec<Mounted> {
@@ -170,10 +170,8 @@ fn built_in(quotas: Quotas, webhook: Option<PushWebhook>) -> Vec<Mounted> {
         (Arc::new(Preferences { quotas }), Callers::Users),
         (Arc::new(Devices { quotas }), Callers::UsersWithNineCards),
         (Arc::new(Collections { quotas, webhook }), Callers::UsersWithNineCards),
-        // An erasure goes backwards. The history must go after the records, or a device that lists
-        // meanwhile would take the last of them for a new beginning.
         (Arc::new(RecordsApi { quotas }), Callers::Users),
-        (Arc::new(Records { sweeps_expired: false }), Callers::Users),
+        (Arc::new(Records), Callers::Users),
         (Arc::new(Leaderboards), Callers::Users),
     ]
 }

@@ -3,6 +3,9 @@
 /// The most that one statement carries, apart from one record that is larger by itself.
 pub(super) const ROWS: usize = 100;
 const BYTES: usize = 1 << 20;
+/// The most that one user reads or writes in statements that are shared with others.
+pub(super) const SHARED_ROWS: usize = 10;
+pub(super) const SHARED_BYTES: usize = 16 << 10;
 
 /// How many of the records with these sizes go into the next statement. At least one, if there is one.
 pub fn chunk_length(sizes: impl IntoIterator<Item = usize>) -> usize {

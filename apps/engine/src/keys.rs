@@ -1,31 +1,25 @@
 //! Finding the records that are to be deleted, as many at a time as one transaction should take.
 
+use std::collections::BTreeMap;
+
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Text};
-use eyrie_node_core::{Connection, Uid};
+use eyrie_node_core::Connection;
 use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
 use super::Store;
-use super::schema::records;
 
 const ROWS: i64 = 1000;
 const BYTES: i64 = 4 << 20;
 
 impl Store {
-    /// Some of the users who have expired records.
-    pub fn users_with_expired(conn: &mut Connection, now: i64, except: &[Uid]) -> QueryResult<Vec<Uid>> {
-        let oldest = records::table
-            .filter(records::expires_at.le(now).and(records::uid.ne_all(except)))
-            .order(records::expires_at);
-        let mut uids: Vec<Uid> = oldest.select(records::uid).limit(ROWS).load(conn)?;
-        uids.sort();
-        uids.dedup();
-        Ok(uids)
-    }
-
-    /// Some expired records, each with the name of its bucket.
-    pub fn some_expired(&self, conn: &mut Connection, now: i64) -> QueryResult<Vec<(String, String)>> {
+    /// The ids of some expired records, by the name of their bucket.
+    pub fn some_expired(
+        &self,
+        conn: &mut Connection,
+        now: i64,
+    ) -> QueryResult<BTreeMap<String, Vec<String>>> {
         let query = format!(
             "SELECT bucket, id, size FROM eyrie_records {} WHERE expires_at <= ? AND uid = ? LIMIT {ROWS}",
             conn.dialect().index_hint("eyrie_records_expiry")
@@ -33,10 +27,13 @@ impl Store {
         let query = Sql::new(query).bind(now).bind(self.uid);
         let rows: Vec<((i64, String), i64)> =
             on_backend!(conn, query.rows::<((BigInt, Text), BigInt)>().load(conn))?;
-        let named = |(number, id): (i64, String)| {
-            Some((self.buckets.iter().find(|bucket| bucket.number == number)?.name.clone(), id))
-        };
-        Ok(within_bytes(rows).filter_map(named).collect())
+        let mut expired = BTreeMap::<_, Vec<_>>::new();
+        for (number, id) in within_bytes(rows) {
+            if let Some(bucket) = self.buckets.iter().find(|bucket| bucket.number == number) {
+                expired.entry(bucket.name.clone()).or_default().push(id);
+            }
+        }
+        Ok(expired)
     }
 
     /// The ids of a bucket's oldest records up to a version, the expired ones too.

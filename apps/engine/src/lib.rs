@@ -7,8 +7,8 @@
 mod chunks;
 mod keys;
 mod listing;
-mod many_users;
 mod schema;
+mod shared_reads;
 mod store;
 mod sweep;
 mod whole;
@@ -18,10 +18,11 @@ use std::time::Duration;
 
 pub use chunks::{chunk_length, chunks};
 pub use listing::{Cursor, Listing, Order, Position, Record};
-pub use many_users::{Put, put_each};
+
 pub use store::{Bucket, Store};
+pub use sweep::sweep_expired;
 pub use whole::WholeRecord;
-pub use writes::{Change, Moment};
+pub use writes::{Change, Moment, Put, put_each};
 
 use eyrie_node_core::{Extension, Migration, Setup, UserTable, migration};
 
@@ -29,10 +30,7 @@ const RECORDS_TABLE: &str = "eyrie_records";
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
 /// The engine's tables and background work.
-pub struct Records {
-    /// Whether the engine deletes expired records. If not, the app does, and can tell devices of it.
-    pub sweeps_expired: bool,
-}
+pub struct Records;
 
 impl Extension for Records {
     fn name(&self) -> &'static str {
@@ -52,14 +50,7 @@ impl Extension for Records {
         setup.measure(|conn, uid| Ok(Store::load(conn, uid)?.bytes().unsigned_abs()));
         // The app shows the records in an export.
         setup.export(|_, _| Ok(serde_json::Map::new()));
-        let sweeps_expired = self.sweeps_expired;
-        setup.repeat("sweeping records", SWEEP_PAUSE, move |node| async move {
-            let skipped = &mut Vec::new();
-            while (sweeps_expired && sweep::some_expired(&node, skipped).await?)
-                | sweep::some_dropped(&node, skipped).await?
-            {}
-            Ok(())
-        });
+        setup.repeat("sweeping dropped buckets", SWEEP_PAUSE, sweep::dropped_buckets);
         Ok(())
     }
 }

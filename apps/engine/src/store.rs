@@ -5,13 +5,14 @@ use std::collections::HashMap;
 use diesel::prelude::*;
 use diesel::sql_types::BigInt;
 use eyrie_node_core::{Changes, Connection, Context, Error, Lookup, Uid, User};
-use eyrie_shared::db::{Cached, ExecuteCached, Sql};
+use eyrie_shared::db::{Cached, LONGEST_PREPARED_LIST, Sql, SqlValue};
 use eyrie_shared::on_backend;
 
 use super::schema::{buckets, dropped_buckets, records, stores};
 
 /// A larger bucket is dropped in name only, and swept later, so that no request holds the writer for long.
 const DROPPED_AT_ONCE: (i64, i64) = (1000, 4 << 20);
+const USERS_IN_A_STATEMENT: usize = 500;
 
 /// A user's store, as one transaction has read it.
 pub struct Store {
@@ -58,6 +59,9 @@ impl Store {
 
     /// The stores of different users, in their order and in one statement.
     pub fn load_each(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Self>> {
+        if let [uid] = uids {
+            return Ok(vec![Self::load(conn, *uid)?]);
+        }
         let theirs = stores_with_buckets!()
             .filter(stores::uid.eq_any(uids))
             .select((stores::uid, (HEAD, BUCKET.nullable())));
@@ -107,6 +111,20 @@ impl Store {
         self.head().drop_version
     }
 
+    /// [`Store::version`] of those of `uids` who have written something.
+    pub fn versions(conn: &mut Connection, uids: &[Uid]) -> QueryResult<HashMap<Uid, i64>> {
+        let mut versions = HashMap::new();
+        for some in uids.chunks(USERS_IN_A_STATEMENT) {
+            let theirs = stores_with_buckets!().filter(stores::uid.eq_any(some));
+            let theirs = theirs.select((stores::uid, stores::drop_version, buckets::version.nullable()));
+            for (uid, dropped, written) in on_backend!(conn, theirs.load::<(Uid, i64, Option<i64>)>(conn))? {
+                let latest: &mut i64 = versions.entry(uid).or_insert(dropped);
+                *latest = written.unwrap_or(0).max(*latest);
+            }
+        }
+        Ok(versions)
+    }
+
     /// The next users who have ever written something, in the order of their uids.
     pub fn users(conn: &mut Connection, after: Uid, limit: i64) -> QueryResult<Vec<Uid>> {
         stores::table
@@ -134,7 +152,8 @@ impl Store {
         self.buckets.iter().map(|bucket| bucket.bytes).sum()
     }
 
-    /// Makes the counts and sizes exact. It reads only the records that wait for the sweep.
+    /// Makes the counts and sizes exact. It reads only the records that wait for the sweep. Write
+    /// nothing through this value afterwards.
     pub fn leave_out_expired(&mut self, conn: &mut Connection, now: i64) -> QueryResult<()> {
         // No index serves `uid - 0`, which keeps PostgreSQL from going through all of the user's records.
         let query = Sql::new(format!(
@@ -189,24 +208,12 @@ impl Store {
         Ok(number)
     }
 
-    /// Records a write to a bucket that changed its count and its size by these amounts.
-    pub(super) fn note_write(
-        &mut self,
-        conn: &mut Connection,
-        number: i64,
-        version: i64,
-        (records, bytes): (i64, i64),
-    ) -> QueryResult<()> {
+    /// Counts a write that changed a bucket's count and size by these amounts. [`save_buckets`] stores that.
+    pub(super) fn note_write(&mut self, number: i64, version: i64, (records, bytes): (i64, i64)) {
         for bucket in self.buckets.iter_mut().filter(|bucket| bucket.number == number) {
             (bucket.version, bucket.records, bucket.bytes) =
                 (version, bucket.records + records, bucket.bytes + bytes);
         }
-        let totals =
-            (buckets::records.eq(buckets::records + records), buckets::bytes.eq(buckets::bytes + bytes));
-        diesel::update(buckets::table.find((self.uid, number)))
-            .set((buckets::version.eq(version), totals))
-            .execute_cached(conn)
-            .map(drop)
     }
 
     fn discard(&self, conn: &mut Connection, gone: &[Bucket]) -> QueryResult<()> {
@@ -245,4 +252,21 @@ impl Store {
         }
         .map(drop)
     }
+}
+
+/// Stores the version and the totals of one bucket of each store.
+pub(super) fn save_buckets(conn: &mut Connection, changed: &[(&Store, i64)]) -> QueryResult<()> {
+    let rows = changed.iter().filter_map(|(store, number)| {
+        let bucket = store.buckets.iter().find(|bucket| bucket.number == *number)?;
+        let numbers = [store.uid.get(), bucket.number, bucket.version, bucket.records, bucket.bytes];
+        Some(numbers.map(SqlValue::from).into_iter().chain([bucket.name.as_str().into()]))
+    });
+    let insert = Sql::new("INSERT INTO eyrie_buckets (uid, bucket, version, records, bytes, name) VALUES ");
+    let or_replace = conn.dialect().or_replace("uid, bucket", &["version", "records", "bytes"]);
+    insert
+        .push_rows(rows)
+        .push(&or_replace)
+        .frequent(changed.len() <= LONGEST_PREPARED_LIST)
+        .execute(conn)
+        .map(drop)
 }

@@ -1,72 +1,46 @@
-//! Deleting the rows that nobody can read any more, in short transactions.
-//!
-//! A user who is being moved is left alone, so these deletions need not be noted for the copy.
-
-use std::collections::BTreeMap;
+//! Deleting the rows that nobody can read any more.
 
 use diesel::prelude::*;
 use eyrie_node_core::{Background, Connection, Error, Uid};
 
 use super::chunk_length;
-use super::schema::{buckets, dropped_buckets, records};
-use super::writes::{find, remove};
+use super::schema::{dropped_buckets, records};
+use super::writes::remove;
 
-/// Keys that one round looks at.
-const ROUND: i64 = 500;
+/// Rows that one look for users goes through.
+const ROWS: i64 = 1000;
 
-/// Tells whether it got any further. It adds those who are being moved to `skipped`, so that they hold up nobody.
-/// Expiring changes no version.
-pub(super) async fn some_expired(node: &Background, skipped: &mut Vec<Uid>) -> Result<bool, Error> {
+/// Calls `expire` for each user who has expired records. An app does so, as it knows what devices must hear of them.
+pub async fn sweep_expired(
+    node: &Background,
+    expire: impl Fn(&mut Connection, Uid) -> Result<bool, Error> + Clone + Send + 'static,
+) -> Result<(), Error> {
     let now = node.now();
-    let oldest = records::table
-        .filter(records::expires_at.le(now).and(records::uid.ne_all(skipped.clone())))
-        .order(records::expires_at)
-        .limit(ROUND);
-    let oldest = oldest.select(((records::uid, records::bucket), (records::id, records::size)));
-    let mut by_bucket = BTreeMap::<(Uid, i64), Vec<(String, i64)>>::new();
-    for (bucket, record) in node.read_shard(move |conn| Ok(oldest.clone().load(conn)?)).await? {
-        by_bucket.entry(bucket).or_default().push(record);
-    }
-    let uids: Vec<Uid> = by_bucket.keys().map(|(uid, _)| *uid).collect();
-    let deletions = by_bucket.into_iter().map(|((uid, bucket), keys)| {
-        node.write_user(uid, move |conn| {
-            // The user may have written some of them anew.
-            let mut stored = find(conn, uid, bucket, first_chunk(&keys))?;
-            stored.retain(|_, stored| !stored.is_live(now));
-            remove(conn, uid, bucket, stored.keys().map(String::as_str))?;
-            let bytes: i64 = stored.values().map(|stored| stored.size).sum();
-            let totals = (
-                buckets::records.eq(buckets::records - stored.len() as i64),
-                buckets::bytes.eq(buckets::bytes - bytes),
-            );
-            diesel::update(buckets::table.find((uid, bucket))).set(totals).execute(conn)?;
-            Ok(!stored.is_empty())
-        })
-    });
-    let outcomes = futures_util::future::try_join_all(deletions).await?;
-    skipped
-        .extend(uids.into_iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_none()).map(|(uid, _)| uid));
-    Ok(outcomes.iter().any(|outcome| *outcome != Some(false)))
+    let due = move |conn: &mut Connection, except: &[Uid]| {
+        let expired = records::table.filter(records::expires_at.le(now).and(records::uid.ne_all(except)));
+        Ok(expired.order(records::expires_at).select(records::uid).limit(ROWS).load(conn)?)
+    };
+    node.sweep(due, expire).await
 }
 
-/// Like [`some_expired`], for the rows of dropped buckets.
-pub(super) async fn some_dropped(node: &Background, skipped: &mut Vec<Uid>) -> Result<bool, Error> {
-    let dropped = dropped_buckets::table.filter(dropped_buckets::uid.ne_all(skipped.clone())).limit(16);
-    let dropped = node.read_shard(move |conn| Ok(dropped.clone().load::<(Uid, i64)>(conn)?)).await?;
-    for &(uid, bucket) in &dropped {
-        let delete_some = move |conn: &mut Connection| {
-            let own = records::table.filter(records::uid.eq(uid).and(records::bucket.eq(bucket)));
-            let keys: Vec<(String, i64)> = own.select((records::id, records::size)).limit(100).load(conn)?;
-            if keys.is_empty() {
-                diesel::delete(dropped_buckets::table.find((uid, bucket))).execute(conn)?;
-            }
-            Ok(remove(conn, uid, bucket, first_chunk(&keys))?)
-        };
-        skipped.extend(node.write_user(uid, delete_some).await?.is_none().then_some(uid));
-    }
-    Ok(!dropped.is_empty())
+/// A user who is being moved is left alone, so these deletions need not be noted for the copy.
+pub(super) async fn dropped_buckets(node: Background) -> Result<(), Error> {
+    let due = |conn: &mut Connection, except: &[Uid]| {
+        let dropped = dropped_buckets::table.filter(dropped_buckets::uid.ne_all(except));
+        Ok(dropped.select(dropped_buckets::uid).limit(ROWS).load(conn)?)
+    };
+    node.sweep(due, delete_some).await
 }
 
-fn first_chunk(keys: &[(String, i64)]) -> impl Iterator<Item = &str> {
-    keys.iter().take(chunk_length(keys.iter().map(|(_, size)| *size as usize))).map(|(id, _)| id.as_str())
+fn delete_some(conn: &mut Connection, uid: Uid) -> Result<bool, Error> {
+    let dropped = dropped_buckets::table.filter(dropped_buckets::uid.eq(uid)).select(dropped_buckets::bucket);
+    let Some(bucket) = dropped.first::<i64>(conn).optional()? else { return Ok(false) };
+    let own = records::table.filter(records::uid.eq(uid).and(records::bucket.eq(bucket)));
+    let keys: Vec<(String, i64)> = own.select((records::id, records::size)).limit(100).load(conn)?;
+    if keys.is_empty() {
+        diesel::delete(dropped_buckets::table.find((uid, bucket))).execute(conn)?;
+    }
+    let count = chunk_length(keys.iter().map(|(_, size)| *size as usize));
+    remove(conn, uid, bucket, keys[..count].iter().map(|(id, _)| id.as_str()))?;
+    Ok(true)
 }

@@ -6,6 +6,7 @@ use eyrie_node_core::{Changes, Connection, Uid};
 use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
+use super::store::save_buckets;
 use super::writes::{Row, Stored, save};
 use super::{RECORDS_TABLE, Store, chunk_length, chunks};
 
@@ -46,7 +47,8 @@ impl Store {
             records.iter().map(|record| (number, &record.id)),
         )?;
         let bytes = records.iter().map(|record| record.payload.len() as i64).sum();
-        self.note_write(conn, number, version, (records.len() as i64, bytes))
+        self.note_write(number, version, (records.len() as i64, bytes));
+        save_buckets(conn, &[(self, number)])
     }
 
     /// The next chunk of a bucket's live records, in the order of their ids. It is empty only at the end.

@@ -8,7 +8,8 @@ use eyrie_node_core::{Changes, Connection, Uid};
 use eyrie_shared::db::{LONGEST_PREPARED_LIST, Sql, SqlValue};
 use eyrie_shared::on_backend;
 
-use super::chunks::ROWS;
+use super::chunks::{ROWS, SHARED_BYTES, SHARED_ROWS};
+use super::store::save_buckets;
 use super::{RECORDS_TABLE, Store, chunks};
 
 /// What a write says about one record. What it leaves out keeps its stored value.
@@ -28,6 +29,16 @@ pub struct Moment {
     pub version: i64,
     /// The clock, in Unix milliseconds. Versions may run ahead of it.
     pub now: i64,
+}
+
+/// Merges `changes`, whose ids must differ, into a bucket. The bucket takes the version even if there are none.
+///
+/// An expired record counts as absent. A change of the lifetime alone leaves a record's version as it is.
+pub struct Put<'a> {
+    pub store: &'a mut Store,
+    pub bucket: &'a str,
+    pub changes: &'a [Change],
+    pub at: Moment,
 }
 
 /// A stored record, without its payload.
@@ -51,6 +62,11 @@ pub(super) struct Row<'a> {
 impl Change {
     /// The lifetime of a record that is no longer to expire.
     pub const FOREVER: i64 = i64::MAX;
+
+    /// Whether they are few and small enough to share a batch with other users'.
+    pub fn are_small(changes: &[Self]) -> bool {
+        changes.len() <= SHARED_ROWS && changes.iter().map(Self::size).sum::<usize>() <= SHARED_BYTES
+    }
 
     pub fn size(&self) -> usize {
         self.payload.as_ref().map_or(0, Vec::len)
@@ -89,9 +105,7 @@ impl Store {
         Ok(live.map(|(id, stored)| (id, stored.version)).collect())
     }
 
-    /// Merges `changes`, whose ids must differ, into a bucket. The bucket takes the version even if there are none.
-    ///
-    /// An expired record counts as absent. A change of the lifetime alone leaves a record's version as it is.
+    /// One [`Put`] by itself.
     pub fn put(
         &mut self,
         conn: &mut Connection,
@@ -99,39 +113,7 @@ impl Store {
         changes: &[Change],
         at: Moment,
     ) -> QueryResult<()> {
-        let (uid, number) = (self.uid, self.open_bucket(conn, bucket)?);
-        let (mut records, mut bytes) = (0, 0);
-        for chunk in chunks(changes, Change::size) {
-            let (stored, mut rows) =
-                (find(conn, uid, number, chunk.iter().map(|change| &*change.id))?, Vec::new());
-            for change in chunk {
-                let old = stored.get(&change.id);
-                let live = old.filter(|old| old.is_live(at.now));
-                let new = merged(live, change, at);
-                (records, bytes) =
-                    (records + i64::from(old.is_none()), bytes + new.size - old.map_or(0, |old| old.size));
-                if let Some(payload) = change.payload.as_deref().or(live.is_none().then_some(&[])) {
-                    rows.push(Row { uid, bucket: number, id: &change.id, stored: new, payload });
-                    continue;
-                }
-                let update = "UPDATE eyrie_records SET version = ?, sort_index = ?, expires_at = ? WHERE uid = ? AND bucket = ? AND id = ?";
-                Sql::new(update)
-                    .bind(new.version)
-                    .bind(new.sort_index)
-                    .bind(new.expires_at)
-                    .bind(uid)
-                    .bind(number)
-                    .bind(&*change.id)
-                    .execute(conn)?;
-            }
-            save(conn, &rows)?;
-        }
-        Changes::of(conn, uid)?.note(
-            conn,
-            RECORDS_TABLE,
-            changes.iter().map(|change| (number, &change.id)),
-        )?;
-        self.note_write(conn, number, at.version, (records, bytes))
+        put_each(conn, vec![Put { store: self, bucket, changes, at }])
     }
 
     /// Deletes those of `ids` that exist. The bucket takes the version, and is created if need be.
@@ -147,11 +129,90 @@ impl Store {
         remove(conn, self.uid, number, stored.keys().map(String::as_str))?;
         Changes::of(conn, self.uid)?.note(conn, RECORDS_TABLE, stored.keys().map(|id| (number, id)))?;
         let bytes: i64 = stored.values().map(|stored| stored.size).sum();
-        self.note_write(conn, number, version, (-(stored.len() as i64), -bytes))
+        self.note_write(number, version, (-(stored.len() as i64), -bytes));
+        save_buckets(conn, &[(self, number)])
     }
 }
 
-pub(super) fn merged(live: Option<&Stored>, change: &Change, at: Moment) -> Stored {
+/// Makes the puts of different users, in statements that they share.
+pub fn put_each(conn: &mut Connection, mut puts: Vec<Put>) -> QueryResult<()> {
+    if puts.is_empty() {
+        return Ok(());
+    }
+    let (mut keys, mut all) = (Vec::new(), Vec::new());
+    for (index, Put { store, bucket, changes, at }) in puts.iter_mut().enumerate() {
+        let number = store.open_bucket(conn, bucket)?;
+        store.note_write(number, at.version, (0, 0));
+        keys.push((store.uid, number));
+        all.extend(changes.iter().map(|change| (index, change)));
+    }
+    for chunk in chunks(&all, |(_, change)| change.size()) {
+        let wanted: Vec<_> = chunk.iter().map(|(index, change)| (keys[*index], &*change.id)).collect();
+        let (stored, mut rows) = (find_each(conn, &wanted)?, Vec::new());
+        for &(index, change) in chunk {
+            let (Put { store, at, .. }, (uid, bucket)) = (&mut puts[index], keys[index]);
+            let old = stored.get(&uid).and_then(|own| own.get(&change.id));
+            let live = old.filter(|old| old.is_live(at.now));
+            let row = Row {
+                uid,
+                bucket,
+                id: &change.id,
+                stored: merged(live, change, *at),
+                payload: change.payload.as_deref().unwrap_or_default(),
+            };
+            store.note_write(
+                bucket,
+                at.version,
+                (old.is_none().into(), row.stored.size - old.map_or(0, |old| old.size)),
+            );
+            if change.payload.is_none() && live.is_some() {
+                save_without_payload(conn, row)?
+            } else {
+                rows.push(row)
+            }
+        }
+        save(conn, &rows)?;
+    }
+    let uids: Vec<Uid> = keys.iter().map(|(uid, _)| *uid).collect();
+    for ((noted, put), (_, bucket)) in Changes::of_each(conn, &uids)?.into_iter().zip(&puts).zip(&keys) {
+        noted.note(conn, RECORDS_TABLE, put.changes.iter().map(|change| (bucket, &change.id)))?;
+    }
+    save_buckets(
+        conn,
+        &puts.iter().zip(keys).map(|(put, (_, bucket))| (&*put.store, bucket)).collect::<Vec<_>>(),
+    )
+}
+
+fn save_without_payload(conn: &mut Connection, Row { uid, bucket, id, stored, .. }: Row) -> QueryResult<()> {
+    let update = "UPDATE eyrie_records SET version = ?, sort_index = ?, expires_at = ? WHERE uid = ? AND bucket = ? AND id = ?";
+    let update = Sql::new(update).bind(stored.version).bind(stored.sort_index).bind(stored.expires_at);
+    update.bind(uid).bind(bucket).bind(id).execute(conn).map(drop)
+}
+
+/// Like [`find`], in one bucket of each user.
+fn find_each(
+    conn: &mut Connection,
+    wanted: &[((Uid, i64), &str)],
+) -> QueryResult<HashMap<Uid, HashMap<String, Stored>>> {
+    if let [((uid, bucket), _), ..] = *wanted
+        && wanted.iter().all(|((other, _), _)| *other == uid)
+    {
+        return Ok([(uid, find(conn, uid, bucket, wanted.iter().map(|(_, id)| *id))?)].into());
+    }
+    let keys: Vec<_> =
+        wanted.iter().map(|&((uid, bucket), id)| [uid.into(), bucket.into(), id.into()]).collect();
+    let (columns, mut found) =
+        ("uid, id, version, sort_index, expires_at, size", HashMap::<_, HashMap<_, _>>::new());
+    for query in Sql::select_by_keys(conn.dialect(), columns, RECORDS_TABLE, ["uid", "bucket", "id"], &keys) {
+        let rows = query.rows::<(BigInt, Text, (BigInt, Nullable<BigInt>, Nullable<BigInt>, BigInt))>();
+        for (uid, id, stored) in on_backend!(conn, rows.load::<(Uid, String, Stored)>(conn))? {
+            found.entry(uid).or_default().insert(id, stored);
+        }
+    }
+    Ok(found)
+}
+
+fn merged(live: Option<&Stored>, change: &Change, at: Moment) -> Stored {
     let is_visible = change.payload.is_some() || change.sort_index.is_some();
     Stored {
         version: live.filter(|_| !is_visible).map_or(at.version, |live| live.version),
@@ -202,7 +263,7 @@ fn is_frequent(length: usize) -> bool {
 }
 
 /// Expired records too.
-pub(super) fn find<'a>(
+fn find<'a>(
     conn: &mut Connection,
     uid: Uid,
     bucket: i64,

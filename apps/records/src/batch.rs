@@ -73,11 +73,11 @@ pub(super) async fn write_records(
     body: Bytes,
 ) -> Result<Json<Written>, Error> {
     let RecordWrites { writes } = app.node.parse_json(&body)?;
-    check(&writes, app.quotas.record_writes)?;
+    check(&writes, app.editor.quotas.record_writes)?;
     // The scope is a part of the digests that are stored.
     let (uid, request) = (user.id(), app.node.idempotency("records", &headers, &body)?.within(""));
     let write = move |conn: &mut Connection, edit: &mut Edit| {
-        request.once(conn, uid, |conn| apply(conn, edit, &writes).map(|()| edit.history.version))
+        request.once(conn, uid, |conn| apply(conn, edit, &writes).map(|()| edit.store.version()))
     };
     Ok(Json(Written { version: app.edit(&user, write).await? }))
 }

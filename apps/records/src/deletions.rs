@@ -82,10 +82,7 @@ pub(super) fn users_with_older(conn: &mut Connection, time: i64, except: &[Uid])
     let oldest = deletions::table
         .filter(deletions::deleted_at.lt(time).and(deletions::uid.ne_all(except)))
         .order(deletions::deleted_at);
-    let mut uids: Vec<Uid> = oldest.select(deletions::uid).limit(SWEPT_AT_ONCE).load(conn)?;
-    uids.sort();
-    uids.dedup();
-    Ok(uids)
+    oldest.select(deletions::uid).limit(SWEPT_AT_ONCE).load(conn)
 }
 
 /// Which of a user's deletions to forget.

@@ -2,12 +2,20 @@
 
 use diesel::QueryResult;
 use eyrie_app_common::Quotas;
-use eyrie_node_core::{Connection, Error, Uid};
-use eyrie_records_engine::{Change, Moment, Store};
+use eyrie_node_core::{Connection, Context, Error, Uid};
+use eyrie_records_engine::{Change, Moment, Put, Store, put_each};
 
-use super::History;
 use super::deletions::{self, Forget};
 use super::gaps::{self, Continuity};
+use super::history::{History, next_version};
+
+/// What every edit on one node needs.
+#[derive(Clone)]
+pub(super) struct Editor {
+    pub node: Context,
+    pub quotas: Quotas,
+    pub continuity: Continuity,
+}
 
 pub(super) struct Edit {
     pub store: Store,
@@ -16,56 +24,87 @@ pub(super) struct Edit {
     quotas: Quotas,
 }
 
-impl Edit {
+impl Editor {
     /// Runs `change`, and fails if that has taken the user over a quota. Call it inside their write.
-    pub fn run<T>(
+    pub fn edit<T>(
+        &self,
         conn: &mut Connection,
         uid: Uid,
-        now: i64,
-        quotas: Quotas,
-        continuity: &Continuity,
-        change: impl FnOnce(&mut Connection, &mut Self) -> Result<T, Error>,
+        change: impl FnOnce(&mut Connection, &mut Edit) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let (store, before) = (Store::load(conn, uid)?, History::load(conn, uid)?);
-        let mut edit =
-            Self { store, history: before, at: Moment { version: before.next_version(now), now }, quotas };
-        let used_before = edit.used();
-        let outcome = change(conn, &mut edit)?;
-        if edit.history == before {
-            return Ok(outcome);
-        }
-        edit.check_quotas(conn, used_before)?;
-        let surplus = edit.history.deletions - i64::from(quotas.records);
-        if surplus > 0 {
-            deletions::forget(conn, uid, &mut edit.history, Forget::Oldest(surplus))?;
-        }
-        if edit.history.version > before.version && continuity.is_broken_after(&before) {
-            let horizon = gaps::note(conn, uid, before.version, edit.history.version)?;
-            edit.history.horizon = edit.history.horizon.max(horizon);
-        }
-        edit.history.save(conn, uid, before)?;
-        Ok(outcome)
+        self.edit_each(conn, &[uid], |conn, edits| change(conn, &mut edits[0]))
     }
 
+    /// Like [`Editor::edit`] for different users, in statements that they share.
+    pub fn edit_each<T>(
+        &self,
+        conn: &mut Connection,
+        uids: &[Uid],
+        change: impl FnOnce(&mut Connection, &mut [Edit]) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let (now, quotas) = (self.node.now(), self.quotas);
+        let begin = |(store, history): (Store, History)| Edit {
+            at: Moment { version: next_version(&store, now), now },
+            store,
+            history,
+            quotas,
+        };
+        let stores = Store::load_each(conn, uids)?.into_iter();
+        let mut edits: Vec<Edit> = stores.zip(History::load_each(conn, uids)?).map(begin).collect();
+        let before: Vec<_> =
+            edits.iter().map(|edit| (edit.store.version(), edit.history, edit.used())).collect();
+        let outcome = change(conn, &mut edits)?;
+        for (mut edit, (version, history, used)) in edits.into_iter().zip(before) {
+            let uid = edit.store.uid();
+            if edit.store.version() > version {
+                edit.check_quotas(conn, used)?;
+                let surplus = edit.history.deletions - i64::from(quotas.records);
+                if surplus > 0 {
+                    deletions::forget(conn, uid, &mut edit.history, Forget::Oldest(surplus))?;
+                }
+                if version == 0 {
+                    edit.history.first_version = edit.at.version;
+                } else if self.continuity.is_broken_after(version) {
+                    edit.history.horizon =
+                        edit.history.horizon.max(gaps::note(conn, uid, version, edit.at.version)?);
+                }
+            }
+            if edit.history != history {
+                edit.history.save(conn, uid)?;
+            }
+        }
+        Ok(outcome)
+    }
+}
+
+impl Edit {
     /// Stores records, whose ids must differ.
     pub fn put(&mut self, conn: &mut Connection, bucket: &str, changes: &[Change]) -> Result<(), Error> {
-        let largest = self.quotas.largest_record;
-        if let Some(change) = changes.iter().find(|change| change.size() > largest) {
-            return Err(Error::over_quota(format!(
-                "the record {:?} would be larger than {largest} bytes",
-                change.id
-            )));
+        if changes.is_empty() { Ok(()) } else { Self::put_each(conn, vec![(self, bucket, changes)]) }
+    }
+
+    /// Like [`Edit::put`] for different users.
+    pub fn put_each(conn: &mut Connection, mut all: Vec<(&mut Self, &str, &[Change])>) -> Result<(), Error> {
+        let (mut counts, mut puts) = (Vec::new(), Vec::new());
+        for (edit, bucket, changes) in &mut all {
+            let largest = edit.quotas.largest_record;
+            if let Some(change) = changes.iter().find(|change| change.size() > largest) {
+                return Err(Error::over_quota(format!(
+                    "the record {:?} would be larger than {largest} bytes",
+                    change.id
+                )));
+            }
+            counts.push(edit.store.records());
+            puts.push(Put { store: &mut edit.store, bucket, changes, at: edit.at });
         }
-        if changes.is_empty() {
-            return Ok(());
+        put_each(conn, puts)?;
+        // A record that is written again is no longer deleted.
+        for ((edit, bucket, changes), count) in all.into_iter().zip(counts) {
+            if edit.store.records() > count && edit.history.deletions > 0 {
+                let ids: Vec<&str> = changes.iter().map(|change| change.id.as_str()).collect();
+                edit.history.deletions -= deletions::remove(conn, edit.store.uid(), bucket, &ids)?;
+            }
         }
-        let count = self.store.records();
-        self.store.put(conn, bucket, changes, self.at)?;
-        if self.store.records() > count && self.history.deletions > 0 {
-            let ids: Vec<&str> = changes.iter().map(|change| change.id.as_str()).collect();
-            self.history.deletions -= deletions::remove(conn, self.store.uid(), bucket, &ids)?;
-        }
-        self.history.version = self.at.version;
         Ok(())
     }
 
@@ -80,17 +119,14 @@ impl Edit {
         }
         deletions::add(conn, self.store.uid(), bucket, ids, self.at)?;
         self.history.deletions += ids.len() as i64;
-        self.history.version = self.at.version;
+
         Ok(())
     }
 
     /// Turns some expired records into deletions, and tells whether there were any.
     pub fn expire_some(&mut self, conn: &mut Connection) -> QueryResult<bool> {
-        let mut expired = self.store.some_expired(conn, self.at.now)?;
-        expired.sort();
-        for run in expired.chunk_by(|one, next| one.0 == next.0) {
-            self.delete(conn, &run[0].0, &run.iter().map(|(_, id)| id.clone()).collect::<Vec<_>>())?;
-        }
+        let expired = self.store.some_expired(conn, self.at.now)?;
+        expired.iter().try_for_each(|(bucket, ids)| self.delete(conn, bucket, ids))?;
         Ok(!expired.is_empty())
     }
 

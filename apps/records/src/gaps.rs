@@ -11,8 +11,6 @@ use eyrie_node_core::{Connection, Context, Uid};
 use eyrie_shared::db::Sql;
 use eyrie_shared::{lock, on_backend};
 
-use super::History;
-
 pub(super) const TABLE: &str = "eyrie_record_gaps";
 /// Only the operator's restarts and moves add gaps. Beyond this many, the horizon moves past the oldest.
 const REMEMBERED_GAPS: i64 = 1000;
@@ -54,13 +52,19 @@ impl Continuity {
             run.began_at = now;
         }
         (run.seen_at, run.connections) = (now, connections);
-        History::default().next_version(run.began_at)
+        version_at(run.began_at)
     }
 
-    /// Whether a write that follows `history` leaves a gap that must be noted. Call it inside that write.
-    pub fn is_broken_after(&self, history: &History) -> bool {
-        (1..self.first_version()).contains(&history.version)
+    /// Whether a write that follows `version` leaves a gap that must be noted. Call it inside that write.
+    pub fn is_broken_after(&self, version: i64) -> bool {
+        (1..self.first_version()).contains(&version)
     }
+}
+
+/// Versions keep up with the clock, in microseconds. So they still rise after the user's rows were erased, left
+/// behind, or restored from a backup.
+pub(super) fn version_at(now: i64) -> i64 {
+    now.saturating_mul(1000).min(1 << 52)
 }
 
 /// Notes that the user had no version between `after` and `next`. Gives the horizon that this calls for.

@@ -15,7 +15,7 @@ mod one_record;
 mod page;
 mod preferences;
 mod reply;
-mod shared_statements;
+
 mod sweep;
 mod waiters;
 
@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use utoipa_axum::routes;
 
-use edit::Edit;
+use edit::{Edit, Editor};
 use gaps::Continuity;
 use history::History;
 pub use preferences::Preferences;
@@ -32,7 +32,8 @@ use waiters::Waiters;
 
 use eyrie_app_common::{Quotas, Started, describe_export, mount};
 use eyrie_node_core::{
-    Connection, Context, Error, Extension, Location, Migration, Notice, Setup, User, UserTable, migration,
+    Batch, Connection, Context, Error, Extension, Location, Migration, Notice, Setup, StepwiseWrite, User,
+    UserTable, migration,
 };
 
 const MAX_NAME_BYTES: usize = 128;
@@ -45,12 +46,11 @@ pub struct RecordsApi {
 /// The records API on one node.
 struct App {
     node: Context,
-    quotas: Quotas,
-    continuity: Continuity,
+    editor: Editor,
     waiters: Arc<Waiters>,
-    bucket_deletion: eyrie_node_core::StepwiseWrite<String>,
-    reads: eyrie_node_core::Batch<shared_statements::RecordRead, eyrie_records_engine::Record>,
-    writes: eyrie_node_core::Batch<shared_statements::RecordWrite, i64>,
+    bucket_deletion: StepwiseWrite<String>,
+    reads: Batch<one_record::RecordRead, eyrie_records_engine::Record>,
+    puts: Batch<Arc<one_record::RecordPut>, i64>,
 }
 
 impl Extension for RecordsApi {
@@ -76,21 +76,22 @@ impl Extension for RecordsApi {
     }
 
     fn start(&self, setup: &mut Setup) -> Started {
-        let (node, quotas, continuity) = (setup.context(), self.quotas, Continuity::new(setup.context()));
-        let own = continuity.clone();
+        let editor = Editor {
+            node: setup.context(),
+            quotas: self.quotas,
+            continuity: Continuity::new(setup.context()),
+        };
+        let own = editor.clone();
         let bucket_deletion = setup.stepwise_write("bucket", move |conn, uid, bucket: &String| {
-            Edit::run(conn, uid, node.now(), quotas, &own, |conn, edit| {
-                batch::delete_some(conn, edit, bucket)
-            })
+            own.edit(conn, uid, |conn, edit| batch::delete_some(conn, edit, bucket))
         });
         let app = Arc::new(App {
             bucket_deletion,
             node: setup.context(),
-            quotas: self.quotas,
-            continuity,
+            editor,
             waiters: Arc::new(Waiters::new(self.quotas.waits)),
-            reads: setup.batch_reads(shared_statements::read_all),
-            writes: setup.batch(shared_statements::write_all),
+            reads: setup.batch_reads(one_record::read_each),
+            puts: setup.batch(one_record::put_each),
         });
         let routes = [
             routes!(listing::list_buckets, batch::write_records),
@@ -107,9 +108,9 @@ impl Extension for RecordsApi {
         let node = setup.context();
         setup.export_as_stream("records", move |conn, uid, out| reply::export(conn, uid, node.now(), out));
         describe_export::<reply::Export>(setup);
-        note_gaps_at_moves(setup, &app.continuity);
+        note_gaps_at_moves(setup, &app.editor.continuity);
 
-        let (waiters, continuity) = (Arc::clone(&app.waiters), app.continuity.clone());
+        let (waiters, continuity) = (Arc::clone(&app.waiters), app.editor.continuity.clone());
         setup.repeat("watching for changed records", waiters::VERSIONS_PAUSE, move |node| {
             // So that a quiet moment is not taken for a jump of the clock.
             continuity.first_version();
@@ -122,7 +123,7 @@ impl Extension for RecordsApi {
             async move { waiters.poll_gates(&node).await }
         });
         setup.repeat("expiring records and deletions", SWEEP_PAUSE, move |node| {
-            sweep::run(Arc::clone(&app), node)
+            sweep::run(app.editor.clone(), node)
         });
         Ok(())
     }
@@ -135,12 +136,8 @@ impl App {
         user: &User,
         change: impl Fn(&mut Connection, &mut Edit) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (uid, now, quotas) = (user.id(), self.node.now(), self.quotas);
-        let continuity = self.continuity.clone();
-        let outcome = self
-            .node
-            .write(user, move |conn| Edit::run(conn, uid, now, quotas, &continuity, &change))
-            .await?;
+        let (uid, editor) = (user.id(), self.editor.clone());
+        let outcome = self.node.write(user, move |conn| editor.edit(conn, uid, &change)).await?;
         self.waiters.wake(uid);
         Ok(outcome)
     }
@@ -150,7 +147,7 @@ impl App {
 fn note_gaps_at_moves(setup: &mut Setup, continuity: &Continuity) {
     let (node, continuity) = (setup.context(), continuity.clone());
     setup.before_move(move |conn, uid| {
-        Ok(History::note_gap(conn, uid, node.now(), |history| continuity.is_broken_after(history))?)
+        Ok(History::note_gap(conn, uid, node.now(), |version| continuity.is_broken_after(version))?)
     });
     let node = setup.context();
     setup.on_notice(move |conn, notice, uids| {

@@ -114,7 +114,8 @@ pub(super) async fn list_buckets(
         let (uid, now) = (user.id(), app.node.now());
         app.node
             .read(&user, move |conn| {
-                let (mut store, version) = (Store::load(conn, uid)?, History::load(conn, uid)?.version);
+                let mut store = Store::load(conn, uid)?;
+                let version = store.version();
                 store.leave_out_expired(conn, now)?;
                 store.buckets.sort_by(|one, other| one.name.cmp(&other.name));
                 let buckets = store.buckets.into_iter().filter(|bucket| bucket.records > 0);

@@ -8,15 +8,15 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use eyrie_app_common::parameters;
-use eyrie_node_core::{Connection, Error, Location, User};
-use eyrie_records_engine::{self as records, Change, Cursor, Listing, Put};
+use eyrie_node_core::{Connection, Error, Location, Uid, User};
+use eyrie_records_engine::{self as records, Change, Cursor, Listing};
 use eyrie_shared::wire::ErrorBody;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use utoipa::IntoParams;
 
+use super::edit::Editor;
 use super::reply::{Record, etag};
-use super::shared_statements::{RecordRead, RecordWrite};
 use super::{App, Edit, check_name};
 use crate::conditions::{ConditionHeaders, Conditions};
 use crate::merge_patch;
@@ -52,6 +52,24 @@ pub(super) async fn read_record(
     Record::from(record).into_reply()
 }
 
+pub(super) struct RecordRead {
+    /// The bucket and the id.
+    key: (String, String),
+    now: i64,
+}
+
+pub(super) fn read_each(
+    conn: &mut Connection,
+    batch: &[(Uid, &RecordRead)],
+) -> Result<Vec<Option<records::Record>>, Error> {
+    let now = batch.iter().map(|(_, read)| read.now).max().unwrap_or(0);
+    Ok(records::Record::load_each(
+        conn,
+        &batch.iter().map(|(uid, read)| (*uid, &read.key)).collect::<Vec<_>>(),
+        now,
+    )?)
+}
+
 /// Create or replace a record.
 #[utoipa::path(
     put,
@@ -72,29 +90,40 @@ pub(super) async fn put_record(
     body: Bytes,
 ) -> Result<Response, Error> {
     let data = app.node.parse_json::<&RawValue>(&body)?.get().as_bytes().to_vec();
-    let lifetime = target.lifetime.or(Some(Change::FOREVER));
-    let change = [Change { id: target.id.clone(), sort_index: None, lifetime, payload: Some(data.clone()) }];
-    let id = target.id.clone();
-    if !target.conditions.are_given() && Put::can_take(&change) {
-        let write = RecordWrite {
-            bucket: target.bucket.clone(),
-            change: change.clone(),
-            now: app.node.now(),
-            quotas: app.quotas,
-            continuity: app.continuity.clone(),
-        };
-        if let Some(version) = app.writes.submit(&user, write).await? {
-            app.waiters.wake(user.id());
-            return Record::new(id, version, Some(data)).into_reply();
+    let (id, lifetime) = (target.id.clone(), target.lifetime.or(Some(Change::FOREVER)));
+    let change = [Change { id: id.clone(), sort_index: None, lifetime, payload: Some(data.clone()) }];
+    // A condition that fails would undo the whole batch.
+    let may_share = !target.conditions.are_given() && Change::are_small(&change);
+    let put = Arc::new(RecordPut { editor: app.editor.clone(), target, change });
+    let version =
+        if may_share { app.puts.write(&user, put).await? } else { app.puts.write_alone(&user, put).await? };
+    app.waiters.wake(user.id());
+    Record::new(id, version, Some(data)).into_reply()
+}
+
+pub(super) struct RecordPut {
+    editor: Editor,
+    target: Target,
+    change: [Change; 1],
+}
+
+/// Gives the version of each.
+pub(super) fn put_each(
+    conn: &mut Connection,
+    batch: &[(Uid, &Arc<RecordPut>)],
+) -> Result<Vec<Option<i64>>, Error> {
+    let Some((_, first)) = batch.first() else { return Ok(Vec::new()) };
+    first.editor.edit_each(conn, &batch.iter().map(|(uid, _)| *uid).collect::<Vec<_>>(), |conn, edits| {
+        let (versions, mut puts) = (edits.iter().map(|edit| Some(edit.at.version)).collect(), Vec::new());
+        for (edit, (_, put)) in edits.iter_mut().zip(batch) {
+            let RecordPut { target, change, .. } = &***put;
+            if target.conditions.are_given() {
+                target.check(edit.store.record_version(conn, &target.bucket, &target.id, edit.at.now)?)?;
+            }
+            puts.push((edit, &*target.bucket, &change[..]));
         }
-    }
-    let put = move |conn: &mut Connection, edit: &mut Edit| {
-        if target.conditions.are_given() {
-            target.check(edit.store.record_version(conn, &target.bucket, &target.id, edit.at.now)?)?;
-        }
-        edit.put(conn, &target.bucket, &change).map(|()| edit.at.version)
-    };
-    Record::new(id, app.edit(&user, put).await?, Some(data)).into_reply()
+        Edit::put_each(conn, puts).map(|()| versions)
+    })
 }
 
 /// Change a part of a record.

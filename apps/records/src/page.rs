@@ -68,9 +68,9 @@ impl PageRequest {
         let Self { bucket, scope, after, limit } = self;
         let (mut deleted, mut newer) = (Vec::new(), None);
         if let Scope::Since(since) = *scope {
-            history.check_since(conn, store.uid(), since)?;
+            history.check_since(conn, store, since)?;
             newer = Some(since);
-            if history.deletions > 0 && since < history.version {
+            if history.deletions > 0 && since < store.version() {
                 deleted = deletions::list(conn, store.uid(), bucket, since, after.as_ref(), limit + 1)?;
             }
         }
@@ -101,12 +101,12 @@ impl PageRequest {
 
         let last = records.last().filter(|_| live.is_some() || deleted.peek().is_some());
         let next = last.map(|Record { version, id, .. }| match *scope {
-            Scope::All(start) => format!("a:{}:{version}:{id}", start.unwrap_or(history.version)),
+            Scope::All(start) => format!("a:{}:{version}:{id}", start.unwrap_or(store.version())),
             Scope::Since(since) => format!("s:{since}:{version}:{id}"),
         });
         let version = match (*scope, &next) {
             (Scope::All(Some(start)), None) => self.last_version_seen_whole(conn, store, history, start)?,
-            _ => history.version,
+            _ => store.version(),
         };
         Ok(RecordPage { records, version, next: next.map(|cursor| encode_cursor(cursor.as_bytes())) })
     }
@@ -120,11 +120,11 @@ impl PageRequest {
         history: &History,
         start: i64,
     ) -> QueryResult<i64> {
-        if !history.reaches_back_to(start) {
+        if !history.reaches_back_to(store, start) {
             return Ok(start);
         }
         let first_deletion = deletions::list(conn, store.uid(), &self.bucket, start, None, 1)?.pop();
-        Ok(first_deletion.map_or(history.version, |deletion| deletion.key - 1))
+        Ok(first_deletion.map_or(store.version(), |deletion| deletion.key - 1))
     }
 }
 

@@ -10,10 +10,9 @@ use std::time::Duration;
 
 use axum::http::StatusCode;
 use eyrie_node_core::{Context, Error, Location, Uid, User};
+use eyrie_records_engine::Store;
 use eyrie_shared::lock;
 use tokio::sync::Notify;
-
-use super::History;
 
 /// A write through another replica must arrive within 250 ms.
 pub(super) const VERSIONS_PAUSE: Duration = Duration::from_millis(120);
@@ -69,7 +68,7 @@ impl Waiters {
         if uids.is_empty() {
             return Ok(());
         }
-        let versions = node.scan_shard(move |conn| Ok(History::versions(conn, &uids)?)).await?;
+        let versions = node.scan_shard(move |conn| Ok(Store::versions(conn, &uids)?)).await?;
         for slot in &slots {
             if ![READING, versions.get(&slot.user.id()).copied().unwrap_or(0)]
                 .contains(&slot.version.load(Relaxed))

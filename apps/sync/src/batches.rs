@@ -47,7 +47,7 @@ diesel::table! {
 #[derive(Clone, Queryable, Insertable)]
 #[diesel(table_name = batches, treat_none_as_default_value = false)]
 pub(super) struct Batch {
-    uid: Uid,
+    pub uid: Uid,
     #[diesel(column_name = batch)]
     pub id: i64,
     pub collection: String,
@@ -76,13 +76,12 @@ impl Commit {
     }
 }
 
-/// The user's batches that can still be used.
-pub(super) fn open_ones(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<Vec<Batch>> {
+/// The batches of these users that can still be used.
+pub(super) fn open_ones(conn: &mut Connection, uids: &[Uid], now: i64) -> QueryResult<Vec<Batch>> {
     // Adding 0 keeps the planner off the index of all users' batches.
-    on_backend!(
-        conn,
-        batches::table.filter(batches::uid.eq(uid).and((batches::expires_at + 0).gt(now))).load(conn)
-    )
+    let query = "SELECT uid, batch, collection, expires_at, records, bytes FROM eyrie_sync_batches WHERE expires_at + 0 > ? AND uid IN ";
+    let query = Sql::new(query).bind(now).push_list(uids.iter().copied());
+    on_backend!(conn, query.rows::<(BigInt, BigInt, Text, BigInt, BigInt, BigInt)>().load(conn))
 }
 
 /// Ends those of a collection, or all.
@@ -92,16 +91,10 @@ pub(super) fn end_all(
     collection: Option<&str>,
     now: i64,
 ) -> QueryResult<()> {
-    let open = open_ones(conn, uid, now)?;
+    let open = open_ones(conn, &[uid], now)?;
     open.iter()
         .filter(|batch| collection.is_none_or(|name| name == batch.collection))
         .try_for_each(|batch| batch.end(conn))
-}
-
-/// Those of `uids` who have a batch, open or expired.
-pub(super) fn users_with_any(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Uid>> {
-    let query = Sql::new("SELECT uid FROM eyrie_sync_batches WHERE uid IN ").push_list(uids.iter().copied());
-    on_backend!(conn, query.rows::<BigInt>().load(conn))
 }
 
 impl Batch {
@@ -242,28 +235,27 @@ impl Batch {
     }
 }
 
-/// Deletes a chunk of each of a few batches that have ended, and tells whether there were any. It adds those who
-/// are being moved to `skipped`, so that they hold up nobody.
-pub(super) async fn sweep_some(node: &Background, skipped: &mut Vec<Uid>) -> Result<bool, Error> {
-    let ended = batches::expires_at.le(node.now()).and(batches::uid.ne_all(skipped.clone()));
-    let ended = batches::table.filter(ended).limit(16);
-    let ended = node.read_shard(move |conn| Ok(ended.clone().load::<Batch>(conn)?)).await?;
-    let has_any = !ended.is_empty();
-    for batch in ended {
-        let uid = batch.uid;
-        let delete_some = move |conn: &mut Connection| {
-            // First, so that a replica whose clock is behind cannot commit what is left.
-            batch.end(conn)?;
-            Ok(match batch.end_of_chunk(conn)? {
-                Some(last) => batch
-                    .on_rows("DELETE FROM eyrie_sync_staged")
-                    .push(" AND id <= ?")
-                    .bind(&*last)
-                    .execute(conn)?,
-                None => diesel::delete(batches::table.find((uid, batch.id))).execute(conn)?,
-            })
+/// Deletes the batches that have ended.
+pub(super) async fn sweep(node: Background) -> Result<(), Error> {
+    let ended = batches::table.filter(batches::expires_at.le(node.now()));
+    let due = move |conn: &mut Connection, except: &[Uid]| {
+        Ok(ended.filter(batches::uid.ne_all(except)).select(batches::uid).limit(100).load(conn)?)
+    };
+    let delete_some = move |conn: &mut Connection, uid: Uid| {
+        let Some(batch) = ended.filter(batches::uid.eq(uid)).first::<Batch>(conn).optional()? else {
+            return Ok(false);
         };
-        skipped.extend(node.write_user(uid, delete_some).await?.is_none().then_some(uid));
-    }
-    Ok(has_any)
+        // First, so that a replica whose clock is behind cannot commit what is left.
+        batch.end(conn)?;
+        match batch.end_of_chunk(conn)? {
+            Some(last) => batch
+                .on_rows("DELETE FROM eyrie_sync_staged")
+                .push(" AND id <= ?")
+                .bind(&*last)
+                .execute(conn)?,
+            None => diesel::delete(batches::table.find((uid, batch.id))).execute(conn)?,
+        };
+        Ok(true)
+    };
+    node.sweep(due, delete_some).await
 }

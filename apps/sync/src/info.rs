@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::HeaderMap;
-use eyrie_node_core::{Error, User};
+use eyrie_node_core::{Connection, Error, Uid, User};
 use eyrie_records_engine::{Bucket, Store};
 
 use super::App;
@@ -20,6 +20,11 @@ pub(super) async fn collections(State(app): State<Arc<App>>, user: User, headers
         None => Store::select(&app.node, &user).await?,
     };
     by_collection(&store, precondition, |bucket| Some(Timestamp(bucket.version)))
+}
+
+pub(super) fn read_each(conn: &mut Connection, batch: &[(Uid, &())]) -> Result<Vec<Option<Store>>, Error> {
+    let uids: Vec<Uid> = batch.iter().map(|(uid, ())| *uid).collect();
+    Ok(Store::load_each(conn, &uids)?.into_iter().map(Some).collect())
 }
 
 pub(super) async fn collection_counts(State(app): State<Arc<App>>, user: User, headers: HeaderMap) -> Answer {

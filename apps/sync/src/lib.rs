@@ -8,13 +8,13 @@ pub mod fuzzing;
 mod info;
 mod limits;
 pub mod mozilla;
+mod plain_writes;
 mod protocol;
 mod query;
 mod quota;
 mod reads;
 mod reply;
 mod restore;
-mod shared_statements;
 mod time;
 mod witnesses;
 mod writes;
@@ -38,7 +38,7 @@ use eyrie_app_common::Started;
 use eyrie_node_core::{
     Batch, Connection, Context, Error, Extension, Migration, Setup, StepwiseWrite, Uid, UserTable, migration,
 };
-use eyrie_records_engine::{Moment, Store};
+use eyrie_records_engine::{Moment, Store, sweep_expired};
 
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
@@ -57,7 +57,7 @@ struct App {
     takeover: Arc<Takeover>,
     large_commit: StepwiseWrite<batches::Commit>,
     store_reads: Batch<(), Store>,
-    small_writes: Batch<shared_statements::SmallWrite, i64>,
+    plain_writes: Batch<Arc<plain_writes::PlainWrite>, plain_writes::Outcome>,
 }
 
 impl Extension for SyncStorage {
@@ -88,8 +88,8 @@ impl Extension for SyncStorage {
             spool: Spool::new(self.spool_folder.clone()),
             takeover: Takeover::start(setup),
             large_commit: setup.stepwise_write("commit", batches::Commit::step),
-            store_reads: setup.batch_reads(shared_statements::read_stores),
-            small_writes: setup.batch(shared_statements::write_all),
+            store_reads: setup.batch_reads(info::read_each),
+            plain_writes: setup.batch(plain_writes::write_each),
         });
         let takeover = middleware::from_fn_with_state(Arc::clone(&app.takeover), Takeover::guard);
         let witnesses = middleware::from_fn_with_state(setup.context(), witnesses::hear);
@@ -110,10 +110,10 @@ impl Extension for SyncStorage {
         }
         restore::start(setup);
         witnesses::start(setup);
-        setup.repeat("sweeping batches", SWEEP_PAUSE, |node| async move {
-            let mut skipped = Vec::new();
-            while batches::sweep_some(&node, &mut skipped).await? {}
-            Ok(())
+        setup.repeat("sweeping batches", SWEEP_PAUSE, batches::sweep);
+        setup.repeat("expiring records", SWEEP_PAUSE, |node| async move {
+            let now = node.now();
+            sweep_expired(&node, move |conn, uid| expire_some(conn, uid, now)).await
         });
         Ok(())
     }
@@ -129,6 +129,18 @@ impl App {
 
 fn begin_at(conn: &mut Connection, uid: Uid, now: i64) -> Result<(Store, Moment), Error> {
     let store = Store::load(conn, uid)?;
-    let version = store.next_version(Timestamp::from_millis(now).0);
-    Ok((store, Moment { version, now }))
+    let at = next_moment(&store, now);
+    Ok((store, at))
+}
+
+fn next_moment(store: &Store, now: i64) -> Moment {
+    Moment { version: store.next_version(Timestamp::from_millis(now).0), now }
+}
+
+/// Expiring changes no timestamp.
+fn expire_some(conn: &mut Connection, uid: Uid, now: i64) -> Result<bool, Error> {
+    let mut store = Store::load(conn, uid)?;
+    let expired = store.some_expired(conn, now)?;
+    expired.iter().try_for_each(|(bucket, ids)| store.delete(conn, bucket, ids, store.version_of(bucket)))?;
+    Ok(!expired.is_empty())
 }

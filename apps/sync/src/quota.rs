@@ -32,9 +32,10 @@ pub(super) fn check(
 }
 
 /// Expired records count, unless the store has left them out.
-pub(super) fn is_full(store: &Store, open: &[Batch], quota: i64) -> bool {
-    let bytes = store.bytes() + open.iter().map(|batch| batch.bytes).sum::<i64>();
-    let records = store.records() + open.iter().map(|batch| batch.records).sum::<i64>();
+fn is_full(store: &Store, open: &[Batch], quota: i64) -> bool {
+    let own = || open.iter().filter(|batch| batch.uid == store.uid());
+    let bytes = store.bytes() + own().map(|batch| batch.bytes).sum::<i64>();
+    let records = store.records() + own().map(|batch| batch.records).sum::<i64>();
     bytes >= quota || records >= (quota / BYTES_FOR_A_RECORD).max(LEAST_RECORDS)
 }
 

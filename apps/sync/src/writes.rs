@@ -7,10 +7,12 @@ use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::Response;
 use eyrie_node_core::{Connection, Error, Uid, User};
+use eyrie_records_engine::Change;
 use serde_json::json;
 
 use super::batches::{self, Batch};
 use super::body::{self, Posted, too_large};
+use super::plain_writes::PlainWrite;
 use super::query::{Parameters, Upload};
 use super::reply::{Answer, Precondition, found, written};
 use super::time::Timestamp;
@@ -19,36 +21,18 @@ use super::{App, quota};
 pub(super) async fn put(
     State(app): State<Arc<App>>,
     user: User,
-    Path((uid, collection, id)): Path<(Uid, String, String)>,
+    Path((_, collection, id)): Path<(Uid, String, String)>,
     uri: Uri,
     headers: HeaderMap,
     body: Bytes,
 ) -> Answer {
     Parameters::parse(uri.query())?.listing()?;
     let change = body::one(&collection, id, &headers, &body, &app.limits)?;
-    let (precondition, node) = (Precondition::of_write(&headers)?, app.node.clone());
-    // Here a precondition is about the record.
-    if matches!(precondition, Precondition::None)
-        && let Some(version) =
-            app.write_with_others(&user, &collection, std::slice::from_ref(&change), precondition).await?
-    {
-        return Ok(written(version, Timestamp(version).to_string()));
-    }
-    let write = move |conn: &mut Connection| {
-        let (mut store, at) = app.begin(conn, uid)?;
-        if !matches!(precondition, Precondition::None)
-            && let Some(stop) =
-                precondition.stop(store.record_version(conn, &collection, &change.id, at.now)?.unwrap_or(0))
-        {
-            return Ok(stop);
-        }
-        let open = app.batches_for_quota(conn, uid, at.now)?;
-        quota::check(conn, &store, &open, &app.limits, at.now)?;
-        quota::check_room_for(&store, &collection)?;
-        store.put(conn, &collection, std::slice::from_ref(&change), at)?;
-        Ok(written(at.version, Timestamp(at.version).to_string()))
-    };
-    node.write(&user, write).await
+    let precondition = Precondition::of_write(&headers)?;
+    let outcome = Arc::new(PlainWrite { app, collection, changes: vec![change], precondition, is_put: true })
+        .run(&user)
+        .await?;
+    Ok(outcome.map_or_else(|stop| stop, |version| written(version, Timestamp(version).to_string())))
 }
 
 pub(super) async fn post(
@@ -63,19 +47,15 @@ pub(super) async fn post(
     parameters.listing()?;
     let posted = body::many(&collection, &headers, &body, &app.limits)?;
     drop(body);
-    let post = Post {
-        uid,
-        collection,
-        posted,
-        upload: parameters.upload()?,
-        precondition: Precondition::of_write(&headers)?,
-    };
-    if post.upload == Upload::Plain
-        && let Some(version) =
-            app.write_with_others(&user, &post.collection, &post.posted.changes, post.precondition).await?
-    {
-        return Ok(post.stored_at(version));
+    let (upload, precondition, report) =
+        (parameters.upload()?, Precondition::of_write(&headers)?, Report::of(&posted));
+    let changes = posted.changes;
+    if upload == Upload::Plain {
+        let outcome =
+            Arc::new(PlainWrite { app, collection, changes, precondition, is_put: false }).run(&user).await?;
+        return Ok(outcome.map_or_else(|stop| stop, |version| report.stored_at(version)));
     }
+    let post = BatchPost { uid, collection, changes, report, upload, precondition };
     let own = Arc::clone(&app);
     let response = app.node.write(&user, move |conn| post.apply(conn, &own)).await?;
     if response.extensions().get::<Unfinished>().is_some() {
@@ -88,23 +68,20 @@ pub(super) async fn post(
 #[derive(Clone)]
 struct Unfinished;
 
-struct Post {
+struct BatchPost {
     uid: Uid,
     collection: String,
-    posted: Posted,
+    changes: Vec<Change>,
+    report: Report,
     upload: Upload,
     precondition: Precondition,
 }
 
-impl Post {
+impl BatchPost {
     fn apply(&self, conn: &mut Connection, app: &App) -> Answer {
-        let Self { uid, collection, posted: Posted { changes, .. }, upload, precondition } = self;
+        let Self { uid, collection, changes, report, upload, precondition } = self;
         let (mut store, at) = app.begin(conn, *uid)?;
-        let mut others = if *upload == Upload::Plain {
-            app.batches_for_quota(conn, *uid, at.now)?
-        } else {
-            batches::open_ones(conn, *uid, at.now)?
-        };
+        let mut others = batches::open_ones(conn, &[*uid], at.now)?;
         let mut take_batch = |id| {
             let index = others.iter().position(|batch| batch.id == id && batch.collection == *collection);
             index
@@ -119,14 +96,6 @@ impl Post {
             return Ok(stop);
         }
         quota::check_room_for(&store, collection)?;
-        if *upload == Upload::Plain {
-            if !changes.is_empty() {
-                quota::check(conn, &store, &others, &app.limits, at.now)?;
-            }
-            store.put(conn, collection, changes, at)?;
-            return Ok(self.stored_at(at.version));
-        }
-
         let mut batch = named.map_or_else(|| Batch::begin(conn, *uid, collection, &others, at.now), Ok)?;
         batch.stage(conn, changes)?;
         if batch.records as usize > app.limits.max_total_records
@@ -140,14 +109,14 @@ impl Post {
             if batch.records > 0 {
                 quota::check(conn, &store, &others, &app.limits, at.now)?;
             }
-            let mut response = self.stored_at(at.version);
+            let mut response = report.stored_at(at.version);
             if batch.commit(conn, &mut store, at, &app.large_commit)? {
                 response.extensions_mut().insert(Unfinished);
             }
             return Ok(response);
         }
         let mut response =
-            found(store.version_of(collection), self.report(&format!(r#""batch":"{}""#, batch.id)));
+            found(store.version_of(collection), report.body(&format!(r#""batch":"{}""#, batch.id)));
         *response.status_mut() = StatusCode::ACCEPTED;
         others.push(batch);
         if !changes.is_empty() {
@@ -155,20 +124,22 @@ impl Post {
         }
         Ok(response)
     }
-
-    fn stored_at(&self, version: i64) -> Response {
-        written(version, self.report(&format!(r#""modified":{}"#, Timestamp(version))))
-    }
-
-    /// The reply's body, which starts with the member `first`.
-    fn report(&self, first: &str) -> String {
-        let success: Vec<&str> = self.posted.changes.iter().map(|change| change.id.as_str()).collect();
-        format!(r#"{{{first},"success":{},"failed":{}}}"#, json!(success), json!(self.posted.failed))
-    }
 }
 
-impl App {
-    fn batches_for_quota(&self, conn: &mut Connection, uid: Uid, now: i64) -> Result<Vec<Batch>, Error> {
-        Ok(if self.limits.enforce_quota { batches::open_ones(conn, uid, now)? } else { Vec::new() })
+/// The members of a POST's reply that say which records were taken.
+struct Report(String);
+
+impl Report {
+    fn of(Posted { changes, failed }: &Posted) -> Self {
+        let success: Vec<&str> = changes.iter().map(|change| change.id.as_str()).collect();
+        Self(format!(r#""success":{},"failed":{}"#, json!(success), json!(failed)))
+    }
+
+    fn stored_at(&self, version: i64) -> Response {
+        written(version, self.body(&format!(r#""modified":{}"#, Timestamp(version))))
+    }
+
+    fn body(&self, first_member: &str) -> String {
+        format!("{{{first_member},{}}}", self.0)
     }
 }

@@ -6,7 +6,6 @@
 use diesel::prelude::*;
 use eyrie_node_core::{Connection, Uid};
 use eyrie_records_engine::Store;
-use eyrie_shared::db::Cached;
 use eyrie_shared::on_backend;
 
 /// While this uid has a row, `eyrie sync import` has begun and not finished, and nobody is served.
@@ -116,17 +115,13 @@ impl Import {
 }
 
 pub(crate) fn is_being_copied(conn: &mut Connection, uid: Uid) -> QueryResult<bool> {
-    Ok(!those_being_copied(conn, &[uid])?.is_empty())
+    let unfinished = imports::table.find(uid).filter(imports::own_version.is_null());
+    Ok(unfinished.count().get_result::<i64>(conn)? > 0)
 }
 
 /// Whether Mozilla's server may have given the user this timestamp.
 pub(crate) fn may_have_sent(conn: &mut Connection, uid: Uid, time: i64) -> QueryResult<bool> {
     Ok(Import::find(conn, uid)?.is_some_and(|import| !import.is_finished() || time <= import.their_version))
-}
-
-pub(crate) fn those_being_copied(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Uid>> {
-    let unfinished = imports::table.filter(imports::uid.eq_any(uids).and(imports::own_version.is_null()));
-    on_backend!(conn, Cached::for_list(uids.len(), unfinished.select(imports::uid)).load(conn))
 }
 
 /// Whether the user may have something here that the database `source` lacks.

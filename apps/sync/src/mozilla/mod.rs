@@ -14,7 +14,7 @@ mod takeover;
 use std::collections::BTreeMap;
 
 pub use bulk::{BulkCopy, CopyProgress, CopyReport, Phase};
-pub(super) use imports::{is_being_copied, may_have_sent, those_being_copied};
+pub(super) use imports::{is_being_copied, may_have_sent};
 pub(super) use takeover::Takeover;
 pub use takeover::TakeoverStatus;
 

@@ -15,6 +15,8 @@ use crate::gate::{self, Select, removals};
 use crate::stores::Stores;
 use crate::user_data::copies::{self, Role};
 
+const USERS_SWEPT_AT_ONCE: usize = 16;
+
 /// A node's stores, clock and limits. It is the `State` of an extension's handlers, and cheap to clone.
 ///
 /// The methods that take a [`User`] fail with 401 if that user's gate does not admit the request,
@@ -253,6 +255,34 @@ impl Background {
             _ => change(conn).map(Some),
         };
         self.stores().shard.write(uid.get(), write).await
+    }
+
+    /// Clears up in short transactions, until `due` finds nobody. That gives some users who have something to
+    /// clear up, apart from those that it is given. `step` does a little for one, and tells whether it got further.
+    /// Users who are being moved are left for the next sweep.
+    pub async fn sweep(
+        &self,
+        due: impl Fn(&mut Connection, &[Uid]) -> Result<Vec<Uid>, Error> + Clone + Send + 'static,
+        step: impl Fn(&mut Connection, Uid) -> Result<bool, Error> + Clone + Send + 'static,
+    ) -> Result<(), Error> {
+        let mut skipped = Vec::new();
+        loop {
+            let (due, except) = (due.clone(), skipped.clone());
+            let mut uids = self.scan_shard(move |conn| due(conn, &except)).await?;
+            uids.sort();
+            uids.dedup();
+            if uids.is_empty() {
+                return Ok(());
+            }
+            for some in uids.chunks(USERS_SWEPT_AT_ONCE) {
+                let steps = some.iter().map(|&uid| {
+                    let step = step.clone();
+                    self.write_user(uid, move |conn| step(conn, uid))
+                });
+                let outcomes = some.iter().zip(futures_util::future::try_join_all(steps).await?);
+                skipped.extend(outcomes.filter(|(_, outcome)| *outcome != Some(true)).map(|(uid, _)| *uid));
+            }
+        }
     }
 
     /// Changes the shard in one transaction, and returns once that is durable.

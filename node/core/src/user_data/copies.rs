@@ -72,6 +72,9 @@ pub(crate) fn find(conn: &mut Connection, uid: Uid) -> QueryResult<Option<CopySt
 }
 
 pub(super) fn find_many(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<CopyState>> {
+    if let [uid] = uids {
+        return Ok(Vec::from_iter(find(conn, *uid)?));
+    }
     on_backend!(conn, Cached::for_list(uids.len(), copies::table.filter(copies::uid.eq_any(uids))).load(conn))
 }
 
