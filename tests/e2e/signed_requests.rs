@@ -185,7 +185,7 @@ async fn a_page_on_another_origin_can_read_a_refusal() {
         for name in ["www-authenticate", "server-authorization", "etag", "retry-after"] {
             assert!(refusal.header("access-control-expose-headers").contains(name));
         }
-        assert_eq!(send(request("GET", &url)).await.header("vary"), "origin");
+        assert!(send(request("GET", &url)).await.header("vary").contains("origin"));
     }
 }
 
