@@ -117,11 +117,11 @@ impl Lane {
             jobs.sort_by_key(|job| job.key());
             let mut batch = Batch { jobs, lock: self.lock, conn };
             let outcome = batch.commit(&self.pool, &self.queue);
-            let writes = batch.jobs.len();
+
             batch.jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
             conn = batch.conn.filter(|_| outcome.is_ok());
             if let Some((checkpointer, conn)) = self.pool.checkpointer.as_ref().zip(conn.as_mut()) {
-                checkpointer.after_commit(conn, writes);
+                checkpointer.after_commit(conn);
             }
             if conn.is_none() || Instant::now() > turn_ends {
                 break;

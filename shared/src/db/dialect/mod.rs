@@ -13,7 +13,7 @@ mod mysql;
 mod native;
 mod postgres;
 mod sqlite;
-mod sqlite_load;
+
 mod sqlite_log;
 mod syntax;
 mod transactions;

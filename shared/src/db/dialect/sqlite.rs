@@ -8,12 +8,12 @@ use diesel::connection::SimpleConnection;
 use diesel::{Connection as _, SqliteConnection};
 
 use super::connection::{Access, OpenError};
-use super::sqlite_load::Load;
 
 /// `synchronous = FULL` (and `fullfsync` on macOS) makes a commit survive a power cut. `secure_delete`
 /// overwrites what is deleted.
 const SETUP: &str = "PRAGMA journal_mode = WAL; \
-    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = ON;";
+    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = ON; \
+    PRAGMA journal_size_limit = 64000000;";
 
 pub(super) const WAIT_FOR_LOCKS: &str = "PRAGMA busy_timeout = 4000";
 
@@ -38,12 +38,12 @@ pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, Open
         }
         std::thread::sleep(Duration::from_millis(20));
     }
-    conn.batch_execute(&Load::Light.pragmas())?;
+
     match access {
         Access::Any => {}
         Access::Reading => conn.batch_execute("PRAGMA query_only = ON")?,
-        // The writer's `Checkpointer` sees to that.
-        Access::Writing => conn.batch_execute("PRAGMA wal_autocheckpoint = 0")?,
+        // The writer's `Checkpointer` copies the log. Writes tend to change the same pages again.
+        Access::Writing => conn.batch_execute("PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -32000")?,
     }
     Ok(conn)
 }

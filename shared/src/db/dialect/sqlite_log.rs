@@ -6,18 +6,17 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Instant;
+use std::sync::{Arc, OnceLock};
 
 use diesel::connection::SimpleConnection;
 use diesel::sql_types::BigInt;
 use diesel::{QueryResult, RunQueryDsl};
 use fs4::fs_std::FileExt;
 
-use super::sqlite_load::LoadMeter;
 use crate::db::{Connection, DatabaseUrl, DbError, Sql};
-use crate::lock;
 
+/// The length in pages at which the log is copied.
+const LONG_LOG: i64 = 8000;
 /// So few pages that the writer can copy them in a few milliseconds.
 const SHORT_REST: i64 = 200;
 /// The pages by which the log must grow before another thread starts on it.
@@ -28,7 +27,7 @@ const PAGES_IN_A_VACUUM: i64 = 2000;
 
 pub(in crate::db) struct Checkpointer {
     path: PathBuf,
-    meter: Mutex<LoadMeter>,
+
     is_running: AtomicBool,
     /// Whether the log keeps its length when it is idle.
     keeps_space: AtomicBool,
@@ -46,22 +45,21 @@ struct Log {
 
 impl Checkpointer {
     pub fn new(path: &Path) -> Arc<Self> {
-        let (meter, is_running, keeps_space, length_at_start, file) = Default::default();
-        Arc::new(Self { path: path.to_owned(), meter, is_running, keeps_space, length_at_start, file })
+        let (is_running, keeps_space, length_at_start, file) = Default::default();
+        Arc::new(Self { path: path.to_owned(), is_running, keeps_space, length_at_start, file })
     }
 
     /// The writer calls this between two transactions. What fails here is tried again after the next.
-    pub fn after_commit(self: &Arc<Self>, writer: &mut Connection, writes: usize) {
-        let long_log = self.follow_load(writer, writes);
+    pub fn after_commit(self: &Arc<Self>, writer: &mut Connection) {
         let Ok(log) = checkpoint(writer, "NOOP") else { return };
-        if log.length < long_log {
+        if log.length < LONG_LOG {
             return self.length_at_start.store(0, Relaxed);
         }
         if self.is_running.load(Relaxed) {
             return;
         }
         // If the log outgrows the other thread, the writer takes on a share, which in the end covers any commit.
-        let rest_for_writer = if log.length < 2 * long_log { 2 * SHORT_REST } else { log.length / 8 };
+        let rest_for_writer = if log.length < 2 * LONG_LOG { 2 * SHORT_REST } else { log.length / 8 };
         if log.uncopied <= rest_for_writer {
             let _ = checkpoint(writer, "PASSIVE");
         // A long read keeps the log from being copied, and a thread for each commit would not help.
@@ -125,15 +123,6 @@ impl Checkpointer {
         Ok(())
     }
 
-    /// Gives the length at which the log is to be copied.
-    fn follow_load(&self, writer: &mut Connection, writes: usize) -> i64 {
-        let mut meter = lock(&self.meter);
-        if meter.count(writes, Instant::now()) {
-            let _ = writer.batch_execute(&meter.load.pragmas());
-        }
-        meter.load.long_log(self.path.metadata().map_or(0, |file| file.len()))
-    }
-
     fn start_thread(self: &Arc<Self>) {
         let own = Arc::clone(self);
         let copy = move || {
@@ -171,8 +160,6 @@ mod tests {
     use super::*;
     use crate::db::Access;
 
-    const LONG_LOG: i64 = super::super::sqlite_load::LIGHT_LOG;
-
     #[test]
     fn the_log_starts_over_although_each_commit_is_large() {
         let folder = tempfile::tempdir().unwrap();
@@ -186,7 +173,7 @@ mod tests {
             writer.batch_execute("BEGIN; INSERT INTO t VALUES (zeroblob(2100 * 4096))").unwrap();
             checkpointer.catch_up(&mut Connection::open(&url).unwrap()).unwrap();
             writer.commit().unwrap();
-            checkpointer.after_commit(&mut writer, 1);
+            checkpointer.after_commit(&mut writer);
             checkpoint(&mut writer, "NOOP").unwrap().uncopied == 0
         });
         assert!(is_emptied);
@@ -221,7 +208,7 @@ mod tests {
         writer.batch_execute("CREATE TABLE t (b BLOB)").unwrap();
         let mut write = |pages: i64| {
             writer.batch_execute(&format!("INSERT INTO t VALUES (zeroblob({pages} * 4096))")).unwrap();
-            checkpointer.after_commit(&mut writer, 1);
+            checkpointer.after_commit(&mut writer);
             while checkpointer.is_running.load(Relaxed) {
                 std::thread::yield_now();
             }
