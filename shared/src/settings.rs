@@ -55,7 +55,7 @@ pub fn resolve<T: DeserializeOwned>(
             builder = builder.set_override(&key, tidy(&key, value)).map_err(|_| unknown(name, &[]))?;
         }
     }
-    builder.build().and_then(Config::try_deserialize).map_err(|error| explain(&error))
+    deserialize(builder.build().map_err(|error| SettingsError(error.to_string()))?)
 }
 
 /// The key that a variable overrides: `EYRIE_IDENTITY__0__NAME` is `identity[0].name`.
@@ -68,21 +68,14 @@ pub fn overridden_key(variable: &str) -> Option<String> {
     Some(key.to_lowercase())
 }
 
-/// Reads a text file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark.
+/// Reads a text file as editors save it: UTF-8, or UTF-16 with its byte-order mark.
 pub fn read_text(path: &Path) -> Result<String, SettingsError> {
     let fail = |why: &dyn std::fmt::Display| SettingsError(format!("cannot read {}: {why}", path.display()));
     let bytes = std::fs::read(path).map_err(|error| fail(&error))?;
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16(&units).ok()
-    };
-    let text = match bytes[..] {
-        [0xFF, 0xFE, ..] | [_, 0, ..] => utf16(u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, _, ..] => utf16(u16::from_be_bytes),
-        _ => std::str::from_utf8(&bytes).ok().map(str::to_owned),
-    };
-    let text = text.ok_or_else(|| fail(&"it is neither UTF-8 nor UTF-16; save it as UTF-8"))?;
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
+    match encoding_rs::UTF_8.decode(&bytes) {
+        (text, _, false) if !text.contains('\0') => Ok(text.into_owned()),
+        _ => Err(fail(&"it is not text in UTF-8; save it as UTF-8")),
+    }
 }
 
 /// Refuses a secret of ours that could be guessed.
@@ -169,9 +162,8 @@ where
     }
     let (first, second): (config::Map<_, _>, config::Map<_, _>) =
         section.into_iter().partition(|(key, _)| first_keys.contains(key));
-    let both =
-        || Ok((A::deserialize(config::Value::from(first))?, B::deserialize(config::Value::from(second))?));
-    both().map_err(|error| de::Error::custom(explain(&error)))
+    let both = || Ok((deserialize(config::Value::from(first))?, deserialize(config::Value::from(second))?));
+    both().map_err(|error: SettingsError| de::Error::custom(error))
 }
 
 fn keys_of<T: Serialize + Default>() -> Vec<String> {
@@ -205,19 +197,22 @@ fn config_value(value: &toml::Value) -> config::Value {
     }
 }
 
-/// The `config` crate leaves out the dot after an index.
-fn dotted(key: &str) -> String {
-    key.replace(']', "].").replace("..", ".").trim_end_matches('.').to_owned()
+fn deserialize<'de, T: DeserializeOwned>(
+    from: impl Deserializer<'de, Error = ConfigError>,
+) -> Result<T, SettingsError> {
+    serde_path_to_error::deserialize(from)
+        .map_err(|error| explain(error.path().to_string().trim_matches('.'), error.inner()))
 }
 
-fn explain(error: &ConfigError) -> SettingsError {
-    let (section, message) = match error {
-        ConfigError::At { error, key: Some(key), .. } => (key.as_str(), error.to_string()),
-        ConfigError::Type { key: Some(key), expected, .. } => (key.as_str(), format!("expected {expected}")),
-        ConfigError::NotFound(key) => {
-            return SettingsError(format!("the setting `{}` is missing", dotted(key)));
+fn explain(key: &str, error: &ConfigError) -> SettingsError {
+    let message = match error {
+        ConfigError::At { error, .. } => return explain(key, error),
+        ConfigError::Type { expected, .. } => format!("expected {expected}"),
+        ConfigError::NotFound(missing) => {
+            let name = format!("{key}.{}", missing.rsplit(['.', ']']).next().unwrap_or_default());
+            return SettingsError(format!("the setting `{}` is missing", name.trim_start_matches('.')));
         }
-        other => ("", other.to_string()),
+        other => other.to_string(),
     };
     // serde quotes a value of the wrong type, and it may be a secret.
     let message =
@@ -227,10 +222,10 @@ fn explain(error: &ConfigError) -> SettingsError {
             }
             None => message,
         };
-    let section = &*dotted(section);
+
     let message = match &*message {
         "invalid type: map, expected a sequence" => {
-            format!("there may be several, so write it as [[{section}]]")
+            format!("there may be several, so write it as [[{key}]]")
         }
         text if text.starts_with("enum Service ") => "the services are app-1.0 and sync-1.5".to_owned(),
         text if text.starts_with("enum ") => {
@@ -242,10 +237,14 @@ fn explain(error: &ConfigError) -> SettingsError {
         // serde writes: unknown field `typo`, expected one of `a`, `b`
         let names: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
         if let [typo, known @ ..] = &names[..] {
-            return unknown(format!("{section}.{typo}").trim_start_matches('.'), known);
+            return unknown(
+                format!("{}.{typo}", key.strip_suffix(typo).unwrap_or(key).trim_end_matches('.'))
+                    .trim_start_matches('.'),
+                known,
+            );
         }
     }
-    SettingsError(if section.is_empty() { message } else { format!("`{section}`: {message}") })
+    SettingsError(if key.is_empty() { message } else { format!("`{key}`: {message}") })
 }
 
 fn unknown(key: &str, known: &[&str]) -> SettingsError {
