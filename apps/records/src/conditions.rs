@@ -1,7 +1,8 @@
 //! `If-Match` and `If-None-Match` (RFC 9110, section 13).
 
-use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::http::{HeaderMap, StatusCode};
 use eyrie_node_core::{Error, Location};
+use headers::{ETag, Header, IfNoneMatch};
 use utoipa::IntoParams;
 
 #[derive(IntoParams)]
@@ -18,17 +19,25 @@ pub(super) struct ConditionHeaders {
 pub(super) struct Conditions {
     /// What the request is about, such as `set`.
     subject: &'static str,
-    if_match: Option<String>,
-    if_none_match: Option<String>,
+    /// Both are lists of tags that are compared weakly, which is what this type does.
+    if_match: Option<IfNoneMatch>,
+    if_none_match: Option<IfNoneMatch>,
 }
 
 impl Conditions {
-    pub fn of(subject: &'static str, headers: &HeaderMap) -> Self {
-        let joined = |name: HeaderName| {
-            let lines = headers.get_all(name).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
-            lines.map(String::from).reduce(|all, line| all + "," + &line)
+    pub fn of(subject: &'static str, headers: &HeaderMap) -> Result<Self, Error> {
+        let tags = |name: &'static str| {
+            let Some(first) = headers.get(name) else { return Ok(None) };
+            // A tag without its quotes would match nothing, and so let a write through.
+            let tags = IfNoneMatch::decode(&mut headers.get_all(name).iter())
+                .ok()
+                .filter(|_| first == "*" || first.as_bytes().ends_with(b"\""));
+            tags.map(Some).ok_or_else(|| {
+                Error::bad_request(format!("{name} takes `*`, or ETags in their quotes"))
+                    .at(Location::Header, name)
+            })
         };
-        Self { subject, if_match: joined(header::IF_MATCH), if_none_match: joined(header::IF_NONE_MATCH) }
+        Ok(Self { subject, if_match: tags("If-Match")?, if_none_match: tags("If-None-Match")? })
     }
 
     pub fn are_given(&self) -> bool {
@@ -42,10 +51,10 @@ impl Conditions {
 
     /// Whether the caller's copy is current.
     pub fn is_fresh(&self, etag: Option<&str>) -> Result<bool, Error> {
-        if self.if_match.as_deref().is_some_and(|tags| !lists(tags, etag)) {
+        if self.if_match.as_ref().is_some_and(|tags| !lists(tags, etag)) {
             return Err(self.not_met("If-Match"));
         }
-        Ok(self.if_none_match.as_deref().is_some_and(|tags| lists(tags, etag)))
+        Ok(self.if_none_match.as_ref().is_some_and(|tags| lists(tags, etag)))
     }
 
     fn not_met(&self, header: &'static str) -> Error {
@@ -56,10 +65,9 @@ impl Conditions {
 }
 
 /// A proxy that compresses a reply marks its ETag as weak, or adds the encoding to it. It still names our version.
-fn lists(tags: &str, etag: Option<&str>) -> bool {
-    let is_ours = |tag: &str, etag: &str| {
-        let added = tag.trim_start_matches("W/").trim_matches('"').strip_prefix(etag);
-        added.is_some_and(|added| matches!(added, "" | "-gzip" | "-br" | "-zstd" | "-deflate"))
-    };
-    etag.is_some_and(|etag| tags.split(',').map(str::trim).any(|tag| tag == "*" || is_ours(tag, etag)))
+fn lists(tags: &IfNoneMatch, etag: Option<&str>) -> bool {
+    let spellings = etag
+        .into_iter()
+        .flat_map(|etag| ["", "-gzip", "-br", "-zstd", "-deflate"].map(|added| format!("\"{etag}{added}\"")));
+    spellings.filter_map(|tag| tag.parse::<ETag>().ok()).any(|tag| !tags.precondition_passes(&tag))
 }

@@ -229,7 +229,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
         check_name("id", &id, Location::Url)?;
         let Query(Expiry { ttl }) = Query::try_from_uri(&parts.uri)?;
         let lifetime = parameters::whole_number("ttl", &ttl, 1)?.map(lifetime_of);
-        Ok(Self { bucket, id, lifetime, conditions: Conditions::of("record", &parts.headers) })
+        Ok(Self { bucket, id, lifetime, conditions: Conditions::of("record", &parts.headers)? })
     }
 }
 

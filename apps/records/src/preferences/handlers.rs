@@ -178,7 +178,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
             let error = Error::bad_request(format!("a set's name has at most {MAX_NAME_BYTES} bytes"));
             return Err(error.at(Location::Url, "name"));
         }
-        Ok(Self { name, conditions: Conditions::of("set", &parts.headers) })
+        Ok(Self { name, conditions: Conditions::of("set", &parts.headers)? })
     }
 }
 
