@@ -7,7 +7,7 @@ use diesel::prelude::*;
 use diesel::sql_types::{Integer, Text};
 use eyrie_shared::db::{Connection, Dialect, Sql};
 
-use crate::{MigrationError, Store};
+use crate::{MigrationError, StoreKind};
 
 /// One change to an extension's tables, in the SQL of each database that it supports.
 ///
@@ -15,7 +15,7 @@ use crate::{MigrationError, Store};
 /// to be safe when run twice, as `CREATE TABLE IF NOT EXISTS` is.
 #[derive(Clone, Debug)]
 pub struct Migration {
-    store: Store,
+    store: StoreKind,
     sqlite: Option<&'static str>,
     mysql: Option<&'static str>,
     postgres: Option<&'static str>,
@@ -24,15 +24,15 @@ pub struct Migration {
 impl Migration {
     /// A change to each node's shard.
     pub fn shard() -> Self {
-        Self::of(Store::Shard)
+        Self::of(StoreKind::Shard)
     }
 
     /// A change to the commons, the database that all nodes share.
     pub fn commons() -> Self {
-        Self::of(Store::Commons)
+        Self::of(StoreKind::Commons)
     }
 
-    pub(crate) fn of(store: Store) -> Self {
+    pub(crate) fn of(store: StoreKind) -> Self {
         Self { store, sqlite: None, mysql: None, postgres: None }
     }
 
@@ -78,17 +78,17 @@ pub struct History {
 
 impl History {
     /// The version that this build gives the extension's tables in `store`.
-    pub fn version(&self, store: Store) -> usize {
+    pub fn version(&self, store: StoreKind) -> usize {
         self.of(store).count()
     }
 
     /// The version that they have in `conn`.
-    pub fn stored_version(&self, store: Store, conn: &mut Connection) -> QueryResult<usize> {
+    pub fn stored_version(&self, store: StoreKind, conn: &mut Connection) -> QueryResult<usize> {
         Ok(stored_versions(store, conn)?.remove(self.extension).unwrap_or(0))
     }
 
     /// The words in its SQL for `store` that stand where the name of a new table would.
-    pub fn tables_named(&self, store: Store) -> Vec<String> {
+    pub fn tables_named(&self, store: StoreKind) -> Vec<String> {
         let sql = self
             .of(store)
             .flat_map(|migration| [migration.sqlite, migration.mysql, migration.postgres])
@@ -105,7 +105,7 @@ impl History {
     }
 
     /// Gives the number of migrations that it took.
-    pub(crate) fn apply(&self, store: Store, conn: &mut Connection) -> Result<usize, MigrationError> {
+    pub(crate) fn apply(&self, store: StoreKind, conn: &mut Connection) -> Result<usize, MigrationError> {
         let (extension, known, found) =
             (self.extension, self.version(store), self.stored_version(store, conn)?);
         if found > known {
@@ -145,13 +145,16 @@ impl History {
         Ok(known - found)
     }
 
-    fn of(&self, store: Store) -> impl Iterator<Item = &Migration> {
+    fn of(&self, store: StoreKind) -> impl Iterator<Item = &Migration> {
         self.migrations.iter().filter(move |migration| migration.store == store)
     }
 }
 
 /// The version of each history that `conn` has for `store`, by its extension's name.
-pub(crate) fn stored_versions(store: Store, conn: &mut Connection) -> QueryResult<BTreeMap<String, usize>> {
+pub(crate) fn stored_versions(
+    store: StoreKind,
+    conn: &mut Connection,
+) -> QueryResult<BTreeMap<String, usize>> {
     let (name, mut versions) = (store.to_string(), BTreeMap::new());
     for (table, extension) in [("eyrie_migrations", "''"), ("eyrie_extension_migrations", "extension")] {
         if !conn.columns_of(table)?.is_empty() {

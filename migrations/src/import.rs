@@ -11,7 +11,7 @@ use eyrie_shared::db::table::{Cursor, Filter, Table};
 use eyrie_shared::db::{Connection, Database, DatabaseUrl, DbError, files};
 
 use crate::history::{OWN, stored_versions};
-use crate::{History, MigrationError, Store};
+use crate::{History, MigrationError, StoreKind};
 
 /// A server that was started on the new database by mistake fills these. They hold nothing of a user's,
 /// so they are safe to overwrite.
@@ -35,7 +35,7 @@ pub enum ImportError {
     #[error(transparent)]
     Migration(#[from] MigrationError),
     #[error("{url} holds no {store} of schema version {}; run `eyrie migrate` with the settings that name it", store.version())]
-    OtherSchema { url: String, store: Store },
+    OtherSchema { url: String, store: StoreKind },
     #[error(
         "it has tables of the extension `{0}` that this binary does not know; import with the binary that made them"
     )]
@@ -52,7 +52,7 @@ pub enum ImportError {
 
 eyrie_shared::store_error!(ImportError);
 
-impl Store {
+impl StoreKind {
     /// Copies every row in one transaction, and gives their number. The source is left as it is.
     pub async fn import(
         self,

@@ -23,7 +23,7 @@ pub use import::ImportError;
 
 /// One of the three kinds of database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Store {
+pub enum StoreKind {
     Directory,
     Shard,
     Commons,
@@ -34,13 +34,13 @@ pub enum MigrationError {
     #[error(transparent)]
     Database(#[from] DbError),
     #[error("the {store} has schema version {found}, and this build knows only {known}; run a newer Eyrie")]
-    Newer { store: Store, found: usize, known: usize },
+    Newer { store: StoreKind, found: usize, known: usize },
     #[error(
         "the {store} has version {found} of the extension `{extension}`, and this build knows only {known}; run a newer build"
     )]
-    NewerExtension { store: Store, extension: &'static str, found: usize, known: usize },
+    NewerExtension { store: StoreKind, extension: &'static str, found: usize, known: usize },
     #[error("migration {version} of the extension `{extension}` failed on the {store}: {cause}")]
-    Extension { store: Store, extension: &'static str, version: i32, cause: String },
+    Extension { store: StoreKind, extension: &'static str, version: i32, cause: String },
     #[error(
         "the directory's existing tables are not in Mozilla's last schema ({0}); \
          apply the migrations of the server that made them first"
@@ -53,12 +53,12 @@ pub enum MigrationError {
     #[error(
         "the {store} has schema version {found}, and this build {known}; a command that only reads does not migrate it, so run `eyrie migrate`, or the build that the servers run"
     )]
-    Older { store: Store, found: usize, known: usize },
+    Older { store: StoreKind, found: usize, known: usize },
 }
 
 eyrie_shared::store_error!(MigrationError);
 
-impl Store {
+impl StoreKind {
     fn history(self) -> History {
         let migrations = match self {
             Self::Directory => vec![
@@ -96,7 +96,7 @@ impl Store {
         self.migrate_with(&[], database).await
     }
 
-    /// Like [`Store::migrate`], and then the same for each extension's tables in this store.
+    /// Like [`StoreKind::migrate`], and then the same for each extension's tables in this store.
     pub async fn migrate_with(
         self,
         extensions: &[History],
@@ -167,7 +167,7 @@ impl Store {
     }
 }
 
-impl fmt::Display for Store {
+impl fmt::Display for StoreKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Directory => "directory",

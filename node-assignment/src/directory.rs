@@ -10,13 +10,13 @@ use crate::moves::Moves;
 use crate::nodes::Nodes;
 use crate::recovery::Recovery;
 use crate::settings::DirectorySettings;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 use crate::sync::SyncUsers;
-use crate::users::{Record, Users};
+use crate::users::{UserRow, Users};
 
 #[derive(Clone)]
 pub struct Directory {
-    pub store: Store,
+    pub store: DirectoryDb,
     pub nodes: Nodes,
     pub gates: Gates,
     pub users: Users,
@@ -34,7 +34,7 @@ impl Directory {
         clock: Clock,
     ) -> Result<Self, DirectoryError> {
         let directory = Self::open_without_migrating(settings, database, clock)?;
-        eyrie_migrations::Store::Directory.migrate(&directory.store.database).await?;
+        eyrie_migrations::StoreKind::Directory.migrate(&directory.store.database).await?;
         Ok(directory)
     }
 
@@ -44,7 +44,7 @@ impl Directory {
         database: DatabaseSettings,
         clock: Clock,
     ) -> Result<Self, DirectoryError> {
-        let store = Store::new(settings, database, clock);
+        let store = DirectoryDb::new(settings, database, clock);
         let nodes = Nodes::new(&store)?;
         let gates = Gates::new(&store, &nodes);
         let users = Users::new(&store, &nodes, &gates);
@@ -75,7 +75,7 @@ impl Directory {
     /// A blocked one stays blocked, as an empty account with a new uid. Of a Sync uid that was replaced, only
     /// that uid goes.
     pub async fn delete_user(&self, uid: Uid) -> Result<Delivery, DirectoryError> {
-        match self.store.read(move |conn| Record::by_uid(conn, uid)).await {
+        match self.store.read(move |conn| UserRow::by_uid(conn, uid)).await {
             Ok(record) if !record.is_app() => self.sync.delete(record).await,
             Ok(_) => self.users.delete(uid).await,
             Err(DirectoryError::NoSuchUser(_)) => self.users.finish_deletion(uid).await,

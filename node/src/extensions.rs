@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::http::StatusCode;
 use eyrie_app_common::Quotas;
 use eyrie_leaderboards::{BoardOperator, Leaderboards};
-use eyrie_migrations::{History, Store};
+use eyrie_migrations::{History, StoreKind};
 use eyrie_node_core::wiring::{
     Answers, Callers, Commons, Mounted, REMOVALS, StartError, history, open_catalog,
 };
@@ -49,12 +49,12 @@ impl Extensions {
     pub async fn migrate(
         &self,
         service: Service,
-        store: Store,
+        store: StoreKind,
         database: &Database,
     ) -> Result<usize, OpenError> {
         let applied =
             store.migrate_with(&self.histories(service), database).await.map_err(StartError::from)?;
-        if store == Store::Shard {
+        if store == StoreKind::Shard {
             open_catalog(database, self.all(service).iter().map(|extension| &**extension)).await?;
         }
         Ok(applied)

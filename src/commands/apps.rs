@@ -1,5 +1,5 @@
 use anyhow::ensure;
-use eyrie_migrations::Store;
+use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::Service;
 use eyrie_shared::Clock;
 use eyrie_tokenserver::{App, Apps};
@@ -45,7 +45,7 @@ pub enum Command {
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     ensure!(settings.directory()?.offers(Service::App), "sign-on needs `master_secrets` under [directory]");
     if matches!(command, Command::List { .. }) {
-        settings.check_current(Store::Directory).await?;
+        settings.check_current(StoreKind::Directory).await?;
     }
     let directory = settings.open_directory(Clock::system()).await?;
     let apps = Apps(&directory);

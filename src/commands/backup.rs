@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use eyrie_migrations::Store;
+use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{Backup, Directory, RecoveryReport, Restored, StoreFile};
 use eyrie_shared::db::DatabaseUrl;
 use eyrie_shared::{Clock, Service};
@@ -63,7 +63,7 @@ async fn repeat_lockouts(restored: &[Restored], settings: &Settings) -> anyhow::
     let (directory, mut report) =
         (settings.open_directory(Clock::system()).await?, RecoveryReport::default());
     directory.recovery.begin(&[]).await?;
-    let replaced = restored.iter().filter(|restored| restored.store.kind != Store::Commons);
+    let replaced = restored.iter().filter(|restored| restored.store.kind != StoreKind::Commons);
     for file in replaced.filter_map(|restored| restored.replaced.as_ref()) {
         // A damaged file is a usual reason to restore.
         if let Err(error) = directory.recovery.repeat_from(file, &mut report).await {

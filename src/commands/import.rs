@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use eyrie_migrations::Store;
+use eyrie_migrations::StoreKind;
 use eyrie_shared::db::{Connection, Database, DatabaseUrl, files};
 use eyrie_shared::{BaseUrl, Service};
 use eyrie_sync::mozilla::TakeoverStatus;
@@ -30,14 +30,14 @@ enum Importable {
 
 pub async fn run(Args { store, source, node }: &Args, settings: &Settings) -> anyhow::Result<()> {
     let (kind, service, url, setting) = match store {
-        Importable::Directory => (Store::Directory, Service::App, None, "`url` under [directory]"),
-        Importable::Commons => (Store::Commons, Service::App, None, "`url` under [commons]"),
+        Importable::Directory => (StoreKind::Directory, Service::App, None, "`url` under [directory]"),
+        Importable::Commons => (StoreKind::Commons, Service::App, None, "`url` under [commons]"),
         Importable::Shard => {
             let node = settings.one_node(None, node.as_ref())?;
-            (Store::Shard, node.service, Some(&node.database_url), "the node's `database_url`")
+            (StoreKind::Shard, node.service, Some(&node.database_url), "the node's `database_url`")
         }
     };
-    ensure!(node.is_none() || kind == Store::Shard, "--node is for a shard");
+    ensure!(node.is_none() || kind == StoreKind::Shard, "--node is for a shard");
     let source = match source.to_str().filter(|text| text.contains("://")) {
         Some(url) => url.parse().map_err(anyhow::Error::msg)?,
         None => DatabaseUrl::Sqlite(source.clone()),

@@ -2,7 +2,7 @@
 
 use anyhow::{anyhow, ensure};
 use eyrie_leaderboards::{BoardDefinition, BoardInfo, OperatorEntry};
-use eyrie_migrations::Store;
+use eyrie_migrations::StoreKind;
 use eyrie_shared::{Clock, Uid};
 
 use crate::{Settings, output};
@@ -75,7 +75,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         "the settings have no [commons], where leaderboards live; name a node's settings with --config (`eyrie dev` writes .eyrie/eyrie.toml)"
     );
     if matches!(command, Command::List { .. } | Command::Show { .. }) {
-        settings.check_current(Store::Commons).await?;
+        settings.check_current(StoreKind::Commons).await?;
     }
     let (operator, failed) = (settings.board_operator(Clock::system()), |error| anyhow!("{error}"));
     match command {

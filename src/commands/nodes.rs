@@ -2,7 +2,7 @@ use std::num::NonZeroU8;
 use std::time::Instant;
 
 use anyhow::ensure;
-use eyrie_migrations::Store;
+use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{
     DEFAULT_CONCURRENCY, Directory, Goal, Kind, NodeChange, NodeInfo, Progress, Service,
 };
@@ -136,7 +136,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             | Command::Drain { bulk: Bulk { dry_run: true, .. }, .. }
             | Command::Rebalance(Bulk { dry_run: true, .. })
     ) {
-        settings.check_current(Store::Directory).await?;
+        settings.check_current(StoreKind::Directory).await?;
     }
     let open = || settings.open_directory(Clock::system());
     match command {

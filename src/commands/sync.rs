@@ -2,7 +2,7 @@
 
 use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
-use eyrie_migrations::Store;
+use eyrie_migrations::StoreKind;
 use eyrie_shared::db::{Connection, Database, DatabaseUrl};
 use eyrie_shared::{BaseUrl, Clock, Service};
 use eyrie_sync::mozilla::{BulkCopy, CopyProgress, CopyReport, Phase};
@@ -54,8 +54,8 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     let is_migrated = |conn: &mut Connection| {
         histories.iter().all(|history| {
             history
-                .stored_version(Store::Shard, conn)
-                .is_ok_and(|found| found == history.version(Store::Shard))
+                .stored_version(StoreKind::Shard, conn)
+                .is_ok_and(|found| found == history.version(StoreKind::Shard))
         })
     };
     let is_ready = exists(own) && is_migrated(&mut Connection::open(own)?);
@@ -73,7 +73,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     } else {
         own.clone()
     };
-    Store::Shard.migrate_with(&histories, &Database::new(shard.clone(), settings.database)).await?;
+    StoreKind::Shard.migrate_with(&histories, &Database::new(shard.clone(), settings.database)).await?;
 
     let mut copy = BulkCopy {
         shard: Connection::open(&shard)?,

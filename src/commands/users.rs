@@ -3,7 +3,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
-use eyrie_migrations::Store;
+use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{Delivery, Directory, PurgeOptions, Service, UserInfo};
 use eyrie_shared::{BaseUrl, Clock, Uid};
 use indicatif::HumanBytes;
@@ -176,7 +176,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             | Command::Admit { account: None }
             | Command::Purge(Purge { dry_run: true, .. })
     ) {
-        settings.check_current(Store::Directory).await?;
+        settings.check_current(StoreKind::Directory).await?;
     }
     let directory = settings.open_directory(Clock::system()).await?;
     match command {

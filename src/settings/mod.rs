@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use eyrie_app_common::Quotas;
 use eyrie_edge::EdgeSettings;
 use eyrie_leaderboards::BoardOperator;
-use eyrie_migrations::Store;
+use eyrie_migrations::StoreKind;
 use eyrie_node::{Extensions, NodeSettings};
 use eyrie_node_assignment::{AssignmentSettings, Directory, DirectorySettings, Service};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl};
@@ -75,7 +75,7 @@ impl<'de> Deserialize<'de> for LimitSettings {
 
 /// One database that the settings name.
 pub struct StoreAt<'a> {
-    pub kind: Store,
+    pub kind: StoreKind,
     /// Whose extensions have tables in it.
     pub service: Service,
     /// Such as `directory`, or `shard of https://node1.example.com`.
@@ -177,7 +177,8 @@ impl Settings {
     }
 
     pub fn stores(&self) -> Vec<StoreAt<'_>> {
-        let store = |kind: Store, url| StoreAt { kind, service: Service::App, label: kind.to_string(), url };
+        let store =
+            |kind: StoreKind, url| StoreAt { kind, service: Service::App, label: kind.to_string(), url };
         // A shard that is opened on demand may be another server's database, which no command should touch.
         let is_ours = |node: &&NodeSettings| {
             !node.open_on_demand || matches!(&node.database_url, DatabaseUrl::Sqlite(path) if path.exists())
@@ -185,10 +186,10 @@ impl Settings {
         let shards = self.all_nodes().filter(is_ours).map(|node| StoreAt {
             label: format!("shard of {}", node.public_url),
             service: node.service,
-            ..store(Store::Shard, &node.database_url)
+            ..store(StoreKind::Shard, &node.database_url)
         });
-        (self.directory.iter().map(|directory| store(Store::Directory, &directory.url)))
-            .chain(self.commons.iter().map(|commons| store(Store::Commons, &commons.url)))
+        (self.directory.iter().map(|directory| store(StoreKind::Directory, &directory.url)))
+            .chain(self.commons.iter().map(|commons| store(StoreKind::Commons, &commons.url)))
             .chain(shards)
             .collect()
     }
@@ -215,7 +216,7 @@ impl Settings {
     }
 
     /// Fails if a command that only reads would have to migrate this store.
-    pub async fn check_current(&self, kind: Store) -> anyhow::Result<()> {
+    pub async fn check_current(&self, kind: StoreKind) -> anyhow::Result<()> {
         for store in self.stores().into_iter().filter(|store| store.kind == kind) {
             let database = Database::new(store.url.clone(), self.database);
             kind.check_current(&database).await.with_context(|| format!("cannot open the {kind}"))?;

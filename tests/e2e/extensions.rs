@@ -240,7 +240,7 @@ async fn after_a_newer_binary_has_migrated_the_shard_a_running_node_moves_no_row
     let database = eyrie_shared::db::Database::new(shard.url.parse().unwrap(), newer.database);
     newer
         .extensions
-        .migrate(eyrie_shared::Service::App, eyrie_migrations::Store::Shard, &database)
+        .migrate(eyrie_shared::Service::App, eyrie_migrations::StoreKind::Shard, &database)
         .await
         .unwrap();
     assert!(move_alice(&cluster, 1).await.unwrap_err().contains("has in an older version"));

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use diesel::RunQueryDsl;
 use diesel::connection::SimpleConnection;
-use eyrie_migrations::{MigrationError, Store as Kind};
+use eyrie_migrations::{MigrationError, StoreKind as Kind};
 use eyrie_shared::db::{Connection, Database, DatabaseSettings, DbError};
 use futures_util::future::join_all;
 

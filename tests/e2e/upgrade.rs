@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use eyrie_migrations::Store as Kind;
+use eyrie_migrations::StoreKind as Kind;
 use eyrie_shared::Service;
 use eyrie_shared::db::Database;
 

@@ -8,12 +8,12 @@ use eyrie_node_core::Connection;
 use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
-use super::Store;
+use super::UserRecords;
 
 const ROWS: i64 = 1000;
 const BYTES: i64 = 4 << 20;
 
-impl Store {
+impl UserRecords {
     /// The ids of some expired records, by the name of their bucket.
     pub fn some_expired(
         &self,

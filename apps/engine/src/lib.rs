@@ -1,7 +1,7 @@
 //! The records engine: each user's records, in named buckets.
 //!
 //! Each write takes a version above all of that user's earlier ones, so "what changed since" is exact.
-//! The engine serves no route. An app reads and writes through [`Store`] and [`Cursor`], inside its own
+//! The engine serves no route. An app reads and writes through [`UserRecords`] and [`Cursor`], inside its own
 //! transactions.
 
 mod chunks;
@@ -9,8 +9,8 @@ mod keys;
 mod listing;
 mod schema;
 mod shared_reads;
-mod store;
 mod sweep;
+mod user_records;
 mod whole;
 mod writes;
 
@@ -19,8 +19,8 @@ use std::time::Duration;
 pub use chunks::{chunk_length, chunks};
 pub use listing::{Cursor, Listing, Order, Position, Record};
 
-pub use store::{Bucket, Store};
 pub use sweep::sweep_expired;
+pub use user_records::{Bucket, UserRecords};
 pub use whole::WholeRecord;
 pub use writes::{Change, Moment, Put, put_each};
 
@@ -47,7 +47,7 @@ impl Extension for Records {
     }
 
     fn start(&self, setup: &mut Setup) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-        setup.measure(|conn, uid| Ok(Store::load(conn, uid)?.bytes().unsigned_abs()));
+        setup.measure(|conn, uid| Ok(UserRecords::load(conn, uid)?.bytes().unsigned_abs()));
         // The app shows the records in an export.
         setup.export(|_, _| Ok(serde_json::Map::new()));
         setup.repeat("sweeping dropped buckets", SWEEP_PAUSE, sweep::dropped_buckets);

@@ -9,7 +9,7 @@ use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
 use super::schema::{buckets, records};
-use super::{Bucket, RECORDS_TABLE, Store};
+use super::{Bucket, RECORDS_TABLE, UserRecords};
 
 const PAGE_ROWS: u64 = 1024;
 /// A larger payload is fetched by itself when its turn comes, so a page takes 4 MiB at most.
@@ -92,7 +92,7 @@ impl Record {
 }
 
 impl<'a> Cursor<'a> {
-    pub fn new(store: &Store, bucket: &str, listing: &'a Listing, now: i64) -> Self {
+    pub fn new(store: &UserRecords, bucket: &str, listing: &'a Listing, now: i64) -> Self {
         let can_match = |bucket: &&Bucket| {
             listing.newer.is_none_or(|newer| bucket.version > newer)
                 && listing.ids.as_ref().is_none_or(|ids| !ids.is_empty())

@@ -6,9 +6,9 @@ use eyrie_node_core::{Changes, Connection, Uid};
 use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
 
-use super::store::save_buckets;
+use super::user_records::save_buckets;
 use super::writes::{Row, Stored, save};
-use super::{RECORDS_TABLE, Store, chunk_length, chunks};
+use super::{RECORDS_TABLE, UserRecords, chunk_length, chunks};
 
 #[derive(Clone, Debug, Queryable)]
 pub struct WholeRecord {
@@ -28,7 +28,7 @@ impl WholeRecord {
     }
 }
 
-impl Store {
+impl UserRecords {
     /// Adds records that the bucket does not hold yet, and gives the bucket this version.
     pub fn insert_whole(
         &mut self,

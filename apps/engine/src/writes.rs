@@ -9,8 +9,8 @@ use eyrie_shared::db::{LONGEST_PREPARED_LIST, Sql, SqlValue};
 use eyrie_shared::on_backend;
 
 use super::chunks::{ROWS, SHARED_BYTES, SHARED_ROWS};
-use super::store::save_buckets;
-use super::{RECORDS_TABLE, Store, chunks};
+use super::user_records::save_buckets;
+use super::{RECORDS_TABLE, UserRecords, chunks};
 
 /// What a write says about one record. What it leaves out keeps its stored value.
 #[derive(Clone, Debug, Default, Queryable)]
@@ -25,7 +25,7 @@ pub struct Change {
 /// When a write happens.
 #[derive(Clone, Copy)]
 pub struct Moment {
-    /// From [`Store::next_version`].
+    /// From [`UserRecords::next_version`].
     pub version: i64,
     /// The clock, in Unix milliseconds. Versions may run ahead of it.
     pub now: i64,
@@ -35,7 +35,7 @@ pub struct Moment {
 ///
 /// An expired record counts as absent. A change of the lifetime alone leaves a record's version as it is.
 pub struct Put<'a> {
-    pub store: &'a mut Store,
+    pub store: &'a mut UserRecords,
     pub bucket: &'a str,
     pub changes: &'a [Change],
     pub at: Moment,
@@ -79,7 +79,7 @@ impl Stored {
     }
 }
 
-impl Store {
+impl UserRecords {
     /// The version of a record, unless it is absent or has expired.
     pub fn record_version(
         &self,

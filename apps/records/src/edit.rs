@@ -3,7 +3,7 @@
 use diesel::QueryResult;
 use eyrie_app_common::Quotas;
 use eyrie_node_core::{Connection, Context, Error, Uid};
-use eyrie_records_engine::{Change, Moment, Put, Store, put_each};
+use eyrie_records_engine::{Change, Moment, Put, UserRecords, put_each};
 
 use super::deletions::{self, Forget};
 use super::gaps::{self, Continuity};
@@ -18,7 +18,7 @@ pub(super) struct Editor {
 }
 
 pub(super) struct Edit {
-    pub store: Store,
+    pub store: UserRecords,
     pub history: History,
     pub at: Moment,
     quotas: Quotas,
@@ -43,13 +43,13 @@ impl Editor {
         change: impl FnOnce(&mut Connection, &mut [Edit]) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let (now, quotas) = (self.node.now(), self.quotas);
-        let begin = |(store, history): (Store, History)| Edit {
+        let begin = |(store, history): (UserRecords, History)| Edit {
             at: Moment { version: next_version(&store, now), now },
             store,
             history,
             quotas,
         };
-        let stores = Store::load_each(conn, uids)?.into_iter();
+        let stores = UserRecords::load_each(conn, uids)?.into_iter();
         let mut edits: Vec<Edit> = stores.zip(History::load_each(conn, uids)?).map(begin).collect();
         let before: Vec<_> =
             edits.iter().map(|edit| (edit.store.version(), edit.history, edit.used())).collect();

@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use diesel::prelude::*;
 use diesel::sql_types::BigInt;
 use eyrie_node_core::{Connection, Error, Location, Uid, has_erased_since};
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 use eyrie_shared::db::Sql;
 use eyrie_shared::http::ApiError;
 use eyrie_shared::on_backend;
@@ -26,7 +26,7 @@ pub(super) struct History {
     pub deletions: i64,
 }
 
-pub(super) fn next_version(store: &Store, now: i64) -> i64 {
+pub(super) fn next_version(store: &UserRecords, now: i64) -> i64 {
     store.next_version(gaps::version_at(now))
 }
 
@@ -65,7 +65,7 @@ impl History {
         now: i64,
         is_due: impl Fn(i64) -> bool,
     ) -> QueryResult<()> {
-        let store = Store::load(conn, uid)?;
+        let store = UserRecords::load(conn, uid)?;
         if store.version() == 0 || !is_due(store.version()) {
             return Ok(());
         }
@@ -75,13 +75,13 @@ impl History {
     }
 
     /// Whether `version` is in the range in which every change is known.
-    pub fn reaches_back_to(&self, store: &Store, version: i64) -> bool {
+    pub fn reaches_back_to(&self, store: &UserRecords, version: i64) -> bool {
         (self.horizon..=store.version()).contains(&version)
             && (version == 0 || version >= self.first_version - 1)
     }
 
     /// Fails unless `since` is a version of this history, after which every change is known.
-    pub fn check_since(&self, conn: &mut Connection, store: &Store, since: i64) -> Result<(), Error> {
+    pub fn check_since(&self, conn: &mut Connection, store: &UserRecords, since: i64) -> Result<(), Error> {
         let (uid, latest) = (store.uid(), store.version());
         let lost_after = if since == latest {
             return Ok(());

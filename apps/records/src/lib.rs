@@ -3,13 +3,13 @@
 //! The records engine stores them. This app adds what `since` needs beyond that: it remembers
 //! deletions, and lets a request wait for the next change.
 
-mod batch;
 mod conditions;
 mod deletions;
 mod edit;
 mod gaps;
 mod history;
 mod listing;
+mod many_records;
 mod merge_patch;
 mod one_record;
 mod page;
@@ -83,7 +83,7 @@ impl Extension for RecordsApi {
         };
         let own = editor.clone();
         let bucket_deletion = setup.stepwise_write("bucket", move |conn, uid, bucket: &String| {
-            own.edit(conn, uid, |conn, edit| batch::delete_some(conn, edit, bucket))
+            own.edit(conn, uid, |conn, edit| many_records::delete_some(conn, edit, bucket))
         });
         let app = Arc::new(App {
             bucket_deletion,
@@ -94,8 +94,8 @@ impl Extension for RecordsApi {
             puts: setup.batch(one_record::put_each),
         });
         let routes = [
-            routes!(listing::list_buckets, batch::write_records),
-            routes!(listing::list_records, batch::delete_bucket),
+            routes!(listing::list_buckets, many_records::write_records),
+            routes!(listing::list_records, many_records::delete_bucket),
             routes!(
                 one_record::read_record,
                 one_record::put_record,

@@ -8,7 +8,7 @@ use axum::extract::{Path, Query, State};
 use axum::response::Response;
 use eyrie_app_common::parameters::{decode_cursor, invalid, page_length, whole_number};
 use eyrie_node_core::{Connection, Error, Location, User};
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 use eyrie_shared::wire::ErrorBody;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
@@ -114,7 +114,7 @@ pub(super) async fn list_buckets(
         let (uid, now) = (user.id(), app.node.now());
         app.node
             .read(&user, move |conn| {
-                let mut store = Store::load(conn, uid)?;
+                let mut store = UserRecords::load(conn, uid)?;
                 let version = store.version();
                 store.leave_out_expired(conn, now)?;
                 store.buckets.sort_by(|one, other| one.name.cmp(&other.name));
@@ -172,7 +172,7 @@ impl App {
         loop {
             let (uid, now, request) = (user.id(), self.node.now(), request.clone());
             let read = move |conn: &mut Connection| {
-                let (store, history) = (Store::load(conn, uid)?, History::load(conn, uid)?);
+                let (store, history) = (UserRecords::load(conn, uid)?, History::load(conn, uid)?);
                 // An expiry is a change too, and must not wait for the sweep.
                 if matches!(request.scope, Scope::Since(_)) && !store.some_expired(conn, now)?.is_empty() {
                     return Ok(None);

@@ -5,7 +5,7 @@ use std::io::Write;
 use diesel::QueryResult;
 use eyrie_app_common::parameters::encode_cursor;
 use eyrie_node_core::{Connection, Error};
-use eyrie_records_engine::{Cursor, Listing, Order, Position, Store};
+use eyrie_records_engine::{Cursor, Listing, Order, Position, UserRecords};
 use utoipa::ToSchema;
 
 use super::reply::Record;
@@ -61,7 +61,7 @@ impl PageRequest {
     pub fn read(
         &self,
         conn: &mut Connection,
-        store: &Store,
+        store: &UserRecords,
         history: &History,
         now: i64,
     ) -> Result<RecordPage, Error> {
@@ -116,7 +116,7 @@ impl PageRequest {
     fn last_version_seen_whole(
         &self,
         conn: &mut Connection,
-        store: &Store,
+        store: &UserRecords,
         history: &History,
         start: i64,
     ) -> QueryResult<i64> {

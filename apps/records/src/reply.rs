@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use eyrie_node_core::{Connection, Error, Uid};
-use eyrie_records_engine::{Cursor, Listing, Order, Store};
+use eyrie_records_engine::{Cursor, Listing, Order, UserRecords};
 use utoipa::ToSchema;
 
 /// A record, or in a listing with `since` its deletion.
@@ -64,7 +64,7 @@ pub(super) fn etag(version: i64) -> [(header::HeaderName, String); 1] {
 }
 
 pub(super) fn export(conn: &mut Connection, uid: Uid, now: i64, out: &mut dyn Write) -> Result<(), Error> {
-    let store = Store::load(conn, uid)?;
+    let store = UserRecords::load(conn, uid)?;
     let all = Listing { order: Order::Oldest, with_payloads: true, ..Listing::default() };
     write!(out, "{{").map_err(Error::internal)?;
     for (index, bucket) in store.buckets.iter().enumerate() {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use axum::http::StatusCode;
 use eyrie_node_core::{Context, Error, Location, Uid, User};
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 use eyrie_shared::lock;
 use tokio::sync::Notify;
 
@@ -68,7 +68,7 @@ impl Waiters {
         if uids.is_empty() {
             return Ok(());
         }
-        let versions = node.scan_shard(move |conn| Ok(Store::versions(conn, &uids)?)).await?;
+        let versions = node.scan_shard(move |conn| Ok(UserRecords::versions(conn, &uids)?)).await?;
         for slot in &slots {
             if ![READING, versions.get(&slot.user.id()).copied().unwrap_or(0)]
                 .contains(&slot.version.load(Relaxed))

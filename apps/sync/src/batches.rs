@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Text};
 use eyrie_node_core::{Background, Changes, Connection, Error, StepwiseWrite, Uid};
-use eyrie_records_engine::{Change, Moment, Store, chunk_length, chunks};
+use eyrie_records_engine::{Change, Moment, UserRecords, chunk_length, chunks};
 use eyrie_shared::db::{ExecuteCached, Sql, SqlValue};
 use eyrie_shared::on_backend;
 use serde::{Deserialize, Serialize};
@@ -46,7 +46,7 @@ diesel::table! {
 
 #[derive(Clone, Queryable, Insertable)]
 #[diesel(table_name = batches, treat_none_as_default_value = false)]
-pub(super) struct Batch {
+pub(super) struct SyncBatch {
     pub uid: Uid,
     #[diesel(column_name = batch)]
     pub id: i64,
@@ -70,14 +70,14 @@ impl Commit {
         uid: Uid,
         &Self { batch, version, now }: &Self,
     ) -> Result<bool, Error> {
-        let batch: Batch = batches::table.find((uid, batch)).get_result(conn)?;
-        let mut store = Store::load(conn, uid)?;
+        let batch: SyncBatch = batches::table.find((uid, batch)).get_result(conn)?;
+        let mut store = UserRecords::load(conn, uid)?;
         Ok(batch.commit_some(conn, &mut store, Moment { version, now })?)
     }
 }
 
 /// The batches of these users that can still be used.
-pub(super) fn open_ones(conn: &mut Connection, uids: &[Uid], now: i64) -> QueryResult<Vec<Batch>> {
+pub(super) fn open_ones(conn: &mut Connection, uids: &[Uid], now: i64) -> QueryResult<Vec<SyncBatch>> {
     // Adding 0 keeps the planner off the index of all users' batches.
     let query = "SELECT uid, batch, collection, expires_at, records, bytes FROM eyrie_sync_batches WHERE expires_at + 0 > ? AND uid IN ";
     let query = Sql::new(query).bind(now).push_list(uids.iter().copied());
@@ -97,7 +97,7 @@ pub(super) fn end_all(
         .try_for_each(|batch| batch.end(conn))
 }
 
-impl Batch {
+impl SyncBatch {
     /// `open` are the user's other batches.
     pub fn begin(
         conn: &mut Connection,
@@ -174,7 +174,7 @@ impl Batch {
     pub fn commit(
         self,
         conn: &mut Connection,
-        store: &mut Store,
+        store: &mut UserRecords,
         at: Moment,
         large: &StepwiseWrite<Commit>,
     ) -> Result<bool, Error> {
@@ -189,7 +189,7 @@ impl Batch {
     }
 
     /// Writes one chunk, or ends the batch if none is left. Tells whether it has ended.
-    fn commit_some(&self, conn: &mut Connection, store: &mut Store, at: Moment) -> QueryResult<bool> {
+    fn commit_some(&self, conn: &mut Connection, store: &mut UserRecords, at: Moment) -> QueryResult<bool> {
         let Some(last) = self.end_of_chunk(conn)? else {
             return diesel::delete(batches::table.find((self.uid, self.id))).execute(conn).map(|_| true);
         };
@@ -242,7 +242,7 @@ pub(super) async fn sweep(node: Background) -> Result<(), Error> {
         Ok(ended.filter(batches::uid.ne_all(except)).select(batches::uid).limit(100).load(conn)?)
     };
     let delete_some = move |conn: &mut Connection, uid: Uid| {
-        let Some(batch) = ended.filter(batches::uid.eq(uid)).first::<Batch>(conn).optional()? else {
+        let Some(batch) = ended.filter(batches::uid.eq(uid)).first::<SyncBatch>(conn).optional()? else {
             return Ok(false);
         };
         // First, so that a replica whose clock is behind cannot commit what is left.

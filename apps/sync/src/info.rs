@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::http::HeaderMap;
 use eyrie_node_core::{Connection, Error, Uid, User};
-use eyrie_records_engine::{Bucket, Store};
+use eyrie_records_engine::{Bucket, UserRecords};
 
 use super::App;
 use super::reply::{Answer, Precondition, RECORDS, found};
@@ -17,14 +17,17 @@ pub(super) async fn collections(State(app): State<Arc<App>>, user: User, headers
     let precondition = Precondition::of_read(&headers)?;
     let store = match app.store_reads.submit(&user, ()).await? {
         Some(store) => store,
-        None => Store::select(&app.node, &user).await?,
+        None => UserRecords::select(&app.node, &user).await?,
     };
     by_collection(&store, precondition, |bucket| Some(Timestamp(bucket.version)))
 }
 
-pub(super) fn read_each(conn: &mut Connection, batch: &[(Uid, &())]) -> Result<Vec<Option<Store>>, Error> {
+pub(super) fn read_each(
+    conn: &mut Connection,
+    batch: &[(Uid, &())],
+) -> Result<Vec<Option<UserRecords>>, Error> {
     let uids: Vec<Uid> = batch.iter().map(|(uid, ())| *uid).collect();
-    Ok(Store::load_each(conn, &uids)?.into_iter().map(Some).collect())
+    Ok(UserRecords::load_each(conn, &uids)?.into_iter().map(Some).collect())
 }
 
 pub(super) async fn collection_counts(State(app): State<Arc<App>>, user: User, headers: HeaderMap) -> Answer {
@@ -48,10 +51,10 @@ pub(super) async fn quota(State(app): State<Arc<App>>, user: User, headers: Head
         .unwrap_or_else(|| found(store.version(), format!("[{},null]", kibibytes(store.bytes())))))
 }
 
-async fn exact(app: &App, user: &User) -> Result<Store, Error> {
+async fn exact(app: &App, user: &User) -> Result<UserRecords, Error> {
     let (uid, now) = (user.id(), app.node.now());
     let read = move |conn: &mut _| {
-        let mut store = Store::load(conn, uid)?;
+        let mut store = UserRecords::load(conn, uid)?;
         store.leave_out_expired(conn, now)?;
         Ok(store)
     };
@@ -60,7 +63,7 @@ async fn exact(app: &App, user: &User) -> Result<Store, Error> {
 
 /// An object with a number for each collection that has one.
 fn by_collection<Number: Display>(
-    store: &Store,
+    store: &UserRecords,
     precondition: Precondition,
     number: impl Fn(&Bucket) -> Option<Number>,
 ) -> Answer {

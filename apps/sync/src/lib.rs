@@ -38,7 +38,7 @@ use eyrie_app_common::Started;
 use eyrie_node_core::{
     Batch, Connection, Context, Error, Extension, Migration, Setup, StepwiseWrite, Uid, UserTable, migration,
 };
-use eyrie_records_engine::{Moment, Store, sweep_expired};
+use eyrie_records_engine::{Moment, UserRecords, sweep_expired};
 
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
@@ -56,7 +56,7 @@ struct App {
     spool: Spool,
     takeover: Arc<Takeover>,
     large_commit: StepwiseWrite<batches::Commit>,
-    store_reads: Batch<(), Store>,
+    store_reads: Batch<(), UserRecords>,
     plain_writes: Batch<Arc<plain_writes::PlainWrite>, plain_writes::Outcome>,
 }
 
@@ -121,25 +121,25 @@ impl Extension for SyncStorage {
 
 impl App {
     /// Starts a write. Writes that come within one tick of the clock get the following ticks, so that none is refused.
-    fn begin(&self, conn: &mut Connection, uid: Uid) -> Result<(Store, Moment), Error> {
+    fn begin(&self, conn: &mut Connection, uid: Uid) -> Result<(UserRecords, Moment), Error> {
         self.takeover.refuse_during_copy(conn, uid)?;
         begin_at(conn, uid, self.node.now())
     }
 }
 
-fn begin_at(conn: &mut Connection, uid: Uid, now: i64) -> Result<(Store, Moment), Error> {
-    let store = Store::load(conn, uid)?;
+fn begin_at(conn: &mut Connection, uid: Uid, now: i64) -> Result<(UserRecords, Moment), Error> {
+    let store = UserRecords::load(conn, uid)?;
     let at = next_moment(&store, now);
     Ok((store, at))
 }
 
-fn next_moment(store: &Store, now: i64) -> Moment {
+fn next_moment(store: &UserRecords, now: i64) -> Moment {
     Moment { version: store.next_version(Timestamp::from_millis(now).0), now }
 }
 
 /// Expiring changes no timestamp.
 fn expire_some(conn: &mut Connection, uid: Uid, now: i64) -> Result<bool, Error> {
-    let mut store = Store::load(conn, uid)?;
+    let mut store = UserRecords::load(conn, uid)?;
     let expired = store.some_expired(conn, now)?;
     expired.iter().try_for_each(|(bucket, ids)| store.delete(conn, bucket, ids, store.version_of(bucket)))?;
     Ok(!expired.is_empty())

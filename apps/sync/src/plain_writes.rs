@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::response::Response;
 use eyrie_node_core::{Connection, Error, Uid, User};
-use eyrie_records_engine::{Change, Put, Store, put_each};
+use eyrie_records_engine::{Change, Put, UserRecords, put_each};
 
 use super::reply::Precondition;
 use super::{App, batches, next_moment, quota};
@@ -31,7 +31,7 @@ impl PlainWrite {
         }
     }
 
-    fn stop(&self, conn: &mut Connection, store: &Store, now: i64) -> Result<Option<Response>, Error> {
+    fn stop(&self, conn: &mut Connection, store: &UserRecords, now: i64) -> Result<Option<Response>, Error> {
         let version = match self.changes.first().filter(|_| self.is_put && self.precondition.time().is_some())
         {
             Some(change) => store.record_version(conn, &self.collection, &change.id, now)?.unwrap_or(0),
@@ -50,7 +50,7 @@ pub(super) fn write_each(
     uids.iter().try_for_each(|uid| app.takeover.refuse_during_copy(conn, *uid))?;
     // What they have staged counts towards their quota.
     let open = if app.limits.enforce_quota { batches::open_ones(conn, &uids, now)? } else { Vec::new() };
-    let (mut stores, mut puts, mut outcomes) = (Store::load_each(conn, &uids)?, Vec::new(), Vec::new());
+    let (mut stores, mut puts, mut outcomes) = (UserRecords::load_each(conn, &uids)?, Vec::new(), Vec::new());
     for (store, (_, write)) in stores.iter_mut().zip(batch) {
         if let Some(stop) = write.stop(conn, store, now)? {
             outcomes.push(Some(Err(stop)));

@@ -2,9 +2,9 @@
 
 use axum::http::StatusCode;
 use eyrie_node_core::{Connection, Error};
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 
-use super::batches::Batch;
+use super::batches::SyncBatch;
 use super::limits::Limits;
 
 /// Firefox has about fifteen.
@@ -17,22 +17,22 @@ const LEAST_RECORDS: i64 = 100_000;
 /// So one write may overshoot it.
 pub(super) fn check(
     conn: &mut Connection,
-    store: &Store,
-    open: &[Batch],
+    store: &UserRecords,
+    open: &[SyncBatch],
     limits: &Limits,
     now: i64,
 ) -> Result<(), Error> {
-    let is_full = |store: &Store| is_full(store, open, limits.max_quota_limit);
+    let is_full = |store: &UserRecords| is_full(store, open, limits.max_quota_limit);
     if !limits.enforce_quota || !is_full(store) {
         return Ok(());
     }
-    let mut exact = Store::load(conn, store.uid())?;
+    let mut exact = UserRecords::load(conn, store.uid())?;
     exact.leave_out_expired(conn, now)?;
     if is_full(&exact) { Err(over_quota("the user has reached `max_quota_limit`")) } else { Ok(()) }
 }
 
 /// Expired records count, unless the store has left them out.
-fn is_full(store: &Store, open: &[Batch], quota: i64) -> bool {
+fn is_full(store: &UserRecords, open: &[SyncBatch], quota: i64) -> bool {
     let own = || open.iter().filter(|batch| batch.uid == store.uid());
     let bytes = store.bytes() + own().map(|batch| batch.bytes).sum::<i64>();
     let records = store.records() + own().map(|batch| batch.records).sum::<i64>();
@@ -40,7 +40,7 @@ fn is_full(store: &Store, open: &[Batch], quota: i64) -> bool {
 }
 
 /// Refuses one collection too many.
-pub(super) fn check_room_for(store: &Store, collection: &str) -> Result<(), Error> {
+pub(super) fn check_room_for(store: &UserRecords, collection: &str) -> Result<(), Error> {
     if store.buckets.len() >= MAX_COLLECTIONS && store.bucket(collection).is_none() {
         return Err(over_quota("the user has too many collections"));
     }

@@ -8,7 +8,7 @@ use axum::extract::{Path, State};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
 use axum::response::Response;
 use eyrie_node_core::{Connection, Error, Uid, User};
-use eyrie_records_engine::{Cursor, Listing, Record, Store};
+use eyrie_records_engine::{Cursor, Listing, Record, UserRecords};
 
 use super::query::{Parameters, offset};
 use super::reply::{Answer, JSON, NEXT_OFFSET, Precondition, RECORDS, found};
@@ -102,7 +102,7 @@ pub(super) fn no_such_record() -> Error {
 
 impl Request {
     fn list(&self, conn: &mut Connection, mut file: Option<&mut std::fs::File>) -> Result<Outcome, Error> {
-        let store = Store::load(conn, self.uid)?;
+        let store = UserRecords::load(conn, self.uid)?;
         let version = store.version_of(&self.collection);
         if let Some(stop) = self.precondition.stop(version) {
             return Ok(Outcome::Stopped(stop));

@@ -8,7 +8,7 @@ use axum::extract::{Request, State};
 use axum::middleware::Next;
 use diesel::prelude::*;
 use eyrie_node_core::{Connection, Context, Error, Setup, Uid, User};
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 use eyrie_shared::db::Sql;
 
 use super::query::Parameters;
@@ -30,7 +30,7 @@ diesel::table! {
 pub(super) fn start(setup: &mut Setup) {
     let node = setup.context();
     setup.before_move(move |conn, uid| {
-        let store = Store::load(conn, uid)?;
+        let store = UserRecords::load(conn, uid)?;
         if !store.buckets.is_empty() {
             let moved_at = store.next_version(Timestamp::from_millis(node.now()).0);
             let insert = Sql::new(format!("INSERT INTO {MOVES_TABLE} (uid, moved_at) VALUES (?, ?)"));
@@ -65,7 +65,7 @@ pub(super) async fn hear(State(node): State<Context>, user: User, request: Reque
 
 /// Whether no other server can have given this timestamp, and the sync ids are still from before it.
 fn shows_loss(conn: &mut Connection, uid: Uid, Timestamp(time): Timestamp) -> Result<bool, Error> {
-    let store = Store::load(conn, uid)?;
+    let store = UserRecords::load(conn, uid)?;
     let moved_at: Option<i64> = moves::table.find(uid).select(moves::moved_at).get_result(conn).optional()?;
     Ok((1..time).contains(&store.version_of(restore::COLLECTION))
         && store.buckets.iter().all(|bucket| bucket.version != time)

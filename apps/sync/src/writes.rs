@@ -10,7 +10,7 @@ use eyrie_node_core::{Connection, Error, Uid, User};
 use eyrie_records_engine::Change;
 use serde_json::json;
 
-use super::batches::{self, Batch};
+use super::batches::{self, SyncBatch};
 use super::body::{self, Posted, too_large};
 use super::plain_writes::PlainWrite;
 use super::query::{Parameters, Upload};
@@ -96,7 +96,8 @@ impl BatchPost {
             return Ok(stop);
         }
         quota::check_room_for(&store, collection)?;
-        let mut batch = named.map_or_else(|| Batch::begin(conn, *uid, collection, &others, at.now), Ok)?;
+        let mut batch =
+            named.map_or_else(|| SyncBatch::begin(conn, *uid, collection, &others, at.now), Ok)?;
         batch.stage(conn, changes)?;
         if batch.records as usize > app.limits.max_total_records
             || batch.bytes as usize > app.limits.max_total_bytes

@@ -12,18 +12,18 @@ pub(crate) use outbox::{enqueue, is_data_missing, note_missing_data};
 use seals::SealKeys;
 
 use crate::nodes::Nodes;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 
 #[derive(Clone)]
 pub struct Gates {
-    store: Store,
+    store: DirectoryDb,
     nodes: Nodes,
     pub(crate) keys: Arc<SealKeys>,
     news: Arc<Notify>,
 }
 
 impl Gates {
-    pub(crate) fn new(store: &Store, nodes: &Nodes) -> Self {
+    pub(crate) fn new(store: &DirectoryDb, nodes: &Nodes) -> Self {
         let keys = Arc::new(SealKeys::new(&store.settings));
         Self { store: store.clone(), nodes: nodes.clone(), keys, news: Arc::default() }
     }

@@ -27,7 +27,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(300);
 const POLL_PAUSE: Duration = Duration::from_secs(1);
 /// While new users keep coming, this lets their calls gather.
 const GATHERING_PAUSE: Duration = Duration::from_millis(50);
-const BATCH: usize = 256;
+const CALLS_AT_ONCE: usize = 256;
 
 /// The calls that wait for one node.
 #[derive(Clone, Debug, Queryable, Serialize)]
@@ -170,7 +170,7 @@ impl Gates {
     /// Sends all that waits for any node, and gives each node's failure.
     pub(crate) async fn deliver_waiting(&self) -> Vec<DirectoryError> {
         let empty = async |waiting: Backlog| {
-            while self.deliver_batch(&waiting.url).await? > 0 {}
+            while self.deliver_some(&waiting.url).await? > 0 {}
             Ok(())
         };
         match self.backlog().await {
@@ -216,11 +216,11 @@ impl Gates {
     async fn retry_until_empty(&self, url: &str) {
         let mut outage = Outage::of(format!("calling {url}"));
         loop {
-            let round = self.deliver_batch(url).await;
+            let round = self.deliver_some(url).await;
             outage.observe(&round);
             match round {
                 Ok(0) => return,
-                Ok(BATCH..) => {}
+                Ok(CALLS_AT_ONCE..) => {}
                 Ok(_) => tokio::time::sleep(GATHERING_PAUSE).await,
                 Err(_) => tokio::time::sleep(RETRY_PAUSE).await,
             }
@@ -229,13 +229,13 @@ impl Gates {
 
     /// Sends some of a node's calls, and tells how many got further. Calls that the node refuses go to
     /// the back of its queue, so they hold up no other.
-    pub(crate) async fn deliver_batch(&self, url: &str) -> Result<usize, DirectoryError> {
+    pub(crate) async fn deliver_some(&self, url: &str) -> Result<usize, DirectoryError> {
         let own_url = url.to_owned();
         let next = move |conn: &mut Connection| {
             let waiting =
                 outbox::table.filter(outbox::url.eq(&own_url)).order((outbox::refusals, outbox::id));
             let (mut rows, mut seen) =
-                (waiting.limit(BATCH as i64).select(ROW).load::<Row>(conn)?, HashSet::new());
+                (waiting.limit(CALLS_AT_ONCE as i64).select(ROW).load::<Row>(conn)?, HashSet::new());
             // One request takes one call of each user.
             rows.retain(|row| seen.insert(row.uid));
             with_accounts(conn, rows)

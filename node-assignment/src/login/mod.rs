@@ -18,27 +18,27 @@ pub use sign_on::epoch_is;
 
 use crate::gates::Gates;
 use crate::nodes::Nodes;
-use crate::store::Store;
-use crate::users::Record;
+use crate::store::DirectoryDb;
+use crate::users::UserRow;
 
 #[derive(Clone)]
 pub struct Login {
-    store: Store,
+    store: DirectoryDb,
     nodes: Nodes,
     gates: Gates,
-    records: Arc<Lookup<Record>>,
+    records: Arc<Lookup<UserRow>>,
     pub(crate) new_users: Arc<NewUserBatches>,
     /// The server that places new users, if this process does not.
     pub(crate) assignment_url: Option<BaseUrl>,
 }
 
 impl Login {
-    pub(crate) fn new(store: &Store, nodes: &Nodes, gates: &Gates) -> Self {
+    pub(crate) fn new(store: &DirectoryDb, nodes: &Nodes, gates: &Gates) -> Self {
         Self {
             store: store.clone(),
             nodes: nodes.clone(),
             gates: gates.clone(),
-            records: Arc::new(Lookup::start(&store.database, Record::by_keys)),
+            records: Arc::new(Lookup::start(&store.database, UserRow::by_keys)),
             new_users: Arc::new(NewUserBatches::start(&store.database)),
             assignment_url: None,
         }

@@ -85,7 +85,7 @@ mod tests {
         let url = DatabaseUrl::Sqlite(folder.path().join("directory.db"));
         let database =
             Database::new(url.clone(), DatabaseSettings { batch_on_sqlite: true, ..Default::default() });
-        eyrie_migrations::Store::Directory.migrate(&database).await.unwrap();
+        eyrie_migrations::StoreKind::Directory.migrate(&database).await.unwrap();
         let mut conn = Connection::open(&url).unwrap();
         let service = crate::service::id_or_create(&mut conn, Service::App).unwrap();
         conn.batch_execute(&format!("INSERT INTO nodes VALUES (1, {service}, 'http://node', 9, 0, 9, 0, 0)"))

@@ -14,7 +14,7 @@ use crate::error::DirectoryError;
 use crate::nodes::{self, canonical, placement};
 use crate::service::Service;
 use crate::store::uids::UidScheme;
-use crate::users::{Account, NewUser, Place, Record, create_one, passwords};
+use crate::users::{Account, NewUser, Place, UserRow, create_one, passwords};
 
 /// A verified identity that asks for a token.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,12 +62,12 @@ pub struct Admission {
 impl Login {
     pub async fn sign_in(&self, request: SignIn) -> Result<Admission, DirectoryError> {
         let request = Arc::new(request);
-        let record = Record::in_force(self.records.rows(request.key.clone()).await?);
+        let record = UserRow::in_force(self.records.rows(request.key.clone()).await?);
         request.check(record.as_ref())?;
         if let Some(admission) = record.as_ref().and_then(|record| request.admission_if_unchanged(record)) {
             return Ok(admission);
         }
-        let unplaced = record.as_ref().is_none_or(Record::needs_node);
+        let unplaced = record.as_ref().is_none_or(UserRow::needs_node);
         if let Some(server) = self.assignment_url.as_ref().filter(|_| unplaced) {
             return self.delegate(server, Service::App, &*request).await;
         }
@@ -108,7 +108,7 @@ impl SignIn {
         }
     }
 
-    fn check(&self, record: Option<&Record>) -> Result<(), DirectoryError> {
+    fn check(&self, record: Option<&UserRow>) -> Result<(), DirectoryError> {
         let Some(record) = record else {
             return if self.allow_new_user || self.allow_first_user {
                 Ok(())
@@ -135,7 +135,7 @@ impl SignIn {
     }
 
     /// The usual case: a returning user for whom nothing changes.
-    fn admission_if_unchanged(&self, record: &Record) -> Option<Admission> {
+    fn admission_if_unchanged(&self, record: &UserRow) -> Option<Admission> {
         let account = record.settled()?;
         let unchanged =
             record.replaced_at.is_none() && self.generation() <= record.generation && !self.evicts(account);
@@ -148,7 +148,7 @@ impl SignIn {
     }
 
     fn apply(&self, conn: &mut Connection, uids: UidScheme, now: i64) -> Result<Admission, DirectoryError> {
-        let record = Record::by_key(conn, &self.key)?;
+        let record = UserRow::by_key(conn, &self.key)?;
         self.check(record.as_ref())?;
         let Some(mut record) = record else { return self.create(conn, uids, now) };
         if record.needs_node() {
@@ -186,7 +186,7 @@ impl SignIn {
 
 /// Finds a node for a user whom plain SQL unassigned, or whose node's row it deleted.
 /// They stay with their data if that node is registered and not down.
-fn reassign(conn: &mut Connection, record: &Record) -> Result<Record, DirectoryError> {
+fn reassign(conn: &mut Connection, record: &UserRow) -> Result<UserRow, DirectoryError> {
     let home = record.node_url.as_deref().map(canonical).or_else(|| record.account.as_ref()?.home.clone());
     let old = home.map(|home| nodes::find(conn, Service::App, &home)).transpose()?.flatten();
     placement::count_out(conn, record.node_id, 0)?;
@@ -196,5 +196,5 @@ fn reassign(conn: &mut Connection, record: &Record) -> Result<Record, DirectoryE
     };
     let columns = (users::nodeid.eq(node.id), users::replaced_at.eq(None::<i64>));
     diesel::update(users::table.find(record.uid)).set(columns).execute(conn)?;
-    Record::by_uid(conn, record.uid)
+    UserRow::by_uid(conn, record.uid)
 }

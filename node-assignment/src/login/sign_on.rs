@@ -7,7 +7,7 @@ use eyrie_shared::gate::Reason;
 
 use super::{Admission, DevicePolicy, Login, SignIn};
 use crate::error::DirectoryError;
-use crate::users::{Account, Record, end_sign_ons};
+use crate::users::{Account, UserRow, end_sign_ons};
 
 impl Login {
     /// Signs in a user whom a live service token vouches for, unless they no longer exist.
@@ -17,7 +17,7 @@ impl Login {
         device: Option<String>,
         device_policy: DevicePolicy,
     ) -> Result<Option<Admission>, DirectoryError> {
-        let record = match self.store.read(move |conn| Record::by_uid(conn, uid)).await {
+        let record = match self.store.read(move |conn| UserRow::by_uid(conn, uid)).await {
             Err(DirectoryError::NoSuchUser(_)) => return Ok(None),
             record => record?,
         };
@@ -38,7 +38,7 @@ impl Login {
     pub async fn log_out(&self, uid: Uid) -> Result<(), DirectoryError> {
         let now = self.store.clock.millis();
         self.store
-            .change(move |conn| match Record::by_uid(conn, uid) {
+            .change(move |conn| match UserRow::by_uid(conn, uid) {
                 Err(DirectoryError::NoSuchUser(_)) => Ok(end_sign_ons(conn, uid, now)?),
                 record => Ok(record?.settle(conn, now)?.raise_epoch(conn, Reason::Revoked, now)?),
             })

@@ -16,7 +16,7 @@ use crate::error::DirectoryError;
 use crate::gates::enqueue;
 use crate::nodes::{self, Node, placement};
 use crate::service::Service;
-use crate::users::{Account, Record};
+use crate::users::{Account, UserRow};
 
 /// A move that has begun.
 #[derive(Clone, Debug, PartialEq, Queryable, Serialize)]
@@ -49,7 +49,7 @@ macro_rules! execute_for {
 }
 
 /// Why a user's data cannot be moved, if it cannot.
-pub(super) fn obstacle(record: &Record) -> Option<String> {
+pub(super) fn obstacle(record: &UserRow) -> Option<String> {
     let uid = record.uid;
     if !record.has_gate() {
         let cure = "`eyrie users allocate` gives them another node, without their data";
@@ -99,7 +99,7 @@ pub(super) fn begin(
     now: i64,
 ) -> Result<Vec<Move>, DirectoryError> {
     let Some((to_node, leaving)) = reserve(conn, uids, route, now)? else { return Ok(Vec::new()) };
-    let begin = |(_, account): &(Record, Account)| Move {
+    let begin = |(_, account): &(UserRow, Account)| Move {
         uid: account.uid,
         number: account.move_number + 1,
         from_url: route.from.clone(),
@@ -143,14 +143,14 @@ pub(super) fn relocate(
     now: i64,
 ) -> Result<Vec<Uid>, DirectoryError> {
     let Some((to_node, leaving)) = reserve(conn, uids, route, now)? else { return Ok(Vec::new()) };
-    let (records, accounts): (Vec<Record>, Vec<Account>) = leaving.into_iter().unzip();
+    let (records, accounts): (Vec<UserRow>, Vec<Account>) = leaving.into_iter().unzip();
     rehome(conn, &records, to_node)?;
     accounts.into_iter().try_for_each(|mut account| account.relocate(conn, route.to.clone(), now))?;
     Ok(records.iter().map(|record| record.uid).collect())
 }
 
 /// The node's id, and the users who get a place there.
-type Reservation = (i64, Vec<(Record, Account)>);
+type Reservation = (i64, Vec<(UserRow, Account)>);
 
 /// Takes places on the new node, so that no new user fills them while the data travels.
 fn reserve(
@@ -160,7 +160,7 @@ fn reserve(
     now: i64,
 ) -> Result<Option<Reservation>, DirectoryError> {
     let (moving, mut leaving) = (Unfinished::of(conn, uids)?, Vec::new());
-    for record in Record::by_uids(conn, uids)? {
+    for record in UserRow::by_uids(conn, uids)? {
         if obstacle(&record).is_none() && record.is_app() == (route.service == Service::App) {
             let account = record.settle(conn, now)?;
             let is_moving = moving.iter().any(|unfinished| unfinished.begun.uid == record.uid);
@@ -183,7 +183,7 @@ fn reserve(
 
 /// Points the users' rows at `node`, and lowers their old nodes' loads. The new node's load must already
 /// include them.
-fn rehome(conn: &mut Connection, records: &[Record], node: i64) -> QueryResult<()> {
+fn rehome(conn: &mut Connection, records: &[UserRow], node: i64) -> QueryResult<()> {
     let uids: Vec<Uid> = records.iter().map(|record| record.uid).collect();
     execute_for!(
         conn,
@@ -222,7 +222,7 @@ pub(super) fn end(
     lease::forget(conn, &uids)?;
 
     // Plain SQL may have deleted a user's row meanwhile, and a change of keys may have replaced it.
-    let mut arriving = if flip { Record::by_uids(conn, &uids)? } else { Vec::new() };
+    let mut arriving = if flip { UserRow::by_uids(conn, &uids)? } else { Vec::new() };
     arriving.retain(|record| obstacle(record).is_none());
     let (flipped, undone): (Vec<&Move>, Vec<&Move>) = ours
         .iter()

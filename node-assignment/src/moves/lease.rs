@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::{Move, Rate};
 use crate::error::DirectoryError;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 
 /// Short, since a user who is fenced waits this long after their mover has died.
 const LENGTH_MS: i64 = 3_000;
@@ -114,7 +114,7 @@ impl Lease {
     }
 
     /// Runs `work`, and keeps renewing the lease meanwhile.
-    pub async fn hold<T>(&self, store: &Store, work: impl Future<Output = T>) -> T {
+    pub async fn hold<T>(&self, store: &DirectoryDb, work: impl Future<Output = T>) -> T {
         tokio::select! {
             outcome = work => outcome,
             never = self.keep_renewing(store) => match never {},
@@ -124,7 +124,7 @@ impl Lease {
     /// Shows others how far a copy has come. Tells whether this is still its lease.
     pub async fn report(
         &self,
-        store: &Store,
+        store: &DirectoryDb,
         uid: Uid,
         [copied, total]: [u64; 2],
         seconds_left: Option<u64>,
@@ -138,7 +138,7 @@ impl Lease {
         store.change(move |conn| Ok(diesel::update(own).set(columns).execute_cached(conn)? > 0)).await
     }
 
-    async fn keep_renewing(&self, store: &Store) -> Infallible {
+    async fn keep_renewing(&self, store: &DirectoryDb) -> Infallible {
         let own = leases::table.filter(leases::holder.eq(self.holder));
         loop {
             tokio::time::sleep(RENEWAL_PAUSE).await;

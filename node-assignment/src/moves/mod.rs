@@ -29,7 +29,7 @@ use throttle::Throttle;
 
 use crate::gates::Gates;
 use crate::nodes::Nodes;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 
 /// More would share the same disks, and only make each copy longer.
 const PAGED_COPIES_AT_ONCE: usize = 4;
@@ -39,7 +39,7 @@ pub type Rate = Option<NonZeroU64>;
 
 #[derive(Clone)]
 pub struct Moves {
-    store: Store,
+    store: DirectoryDb,
     nodes: Nodes,
     gates: Gates,
     throttle: Arc<Throttle>,
@@ -47,7 +47,7 @@ pub struct Moves {
 }
 
 impl Moves {
-    pub(crate) fn new(store: &Store, nodes: &Nodes, gates: &Gates) -> Self {
+    pub(crate) fn new(store: &DirectoryDb, nodes: &Nodes, gates: &Gates) -> Self {
         Self {
             store: store.clone(),
             nodes: nodes.clone(),

@@ -11,7 +11,7 @@ use crate::error::DirectoryError;
 use crate::gates::Delivery;
 use crate::nodes::canonical;
 use crate::service::Service;
-use crate::users::Record;
+use crate::users::UserRow;
 
 /// How often a move is tried again because another process was moving the same user.
 const MAX_TURNS: usize = 8;
@@ -83,7 +83,7 @@ impl Moves {
         let look = move |conn: &mut Connection| {
             let is_missing = crate::gates::is_data_missing(conn, uid)?;
             Ok((
-                Record::by_uid(conn, uid)?.node_url,
+                UserRow::by_uid(conn, uid)?.node_url,
                 is_missing,
                 bookkeeping::with_data_left_at(conn, &[uid], &target)?,
             ))
@@ -102,7 +102,7 @@ impl Moves {
     /// Undoes the user's unfinished move. With a `number`, it leaves any later move alone.
     pub async fn cancel(&self, uid: Uid, number: Option<i64>) -> Result<Delivery, DirectoryError> {
         if self.undo(uid, number).await?.is_none() {
-            self.store.read(move |conn| Record::by_uid(conn, uid)).await?;
+            self.store.read(move |conn| UserRow::by_uid(conn, uid)).await?;
             return Err(DirectoryError::Conflict(format!(
                 "the move of uid {uid} has ended already, or never began"
             )));
@@ -149,7 +149,7 @@ fn route_of(
     abandon_data: bool,
     now: i64,
 ) -> Result<(Route, i64), DirectoryError> {
-    let record = Record::by_uid(conn, uid)?;
+    let record = UserRow::by_uid(conn, uid)?;
     bookkeeping::obstacle(&record).map_or(Ok(()), |why| Err(DirectoryError::Conflict(why)))?;
     let service = if record.is_app() { Service::App } else { Service::Sync };
     bookkeeping::own_node(conn, service, to)?;

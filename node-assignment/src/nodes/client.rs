@@ -23,7 +23,7 @@ use super::{Caller, canonical, find_with_gates};
 use crate::error::{CallError, DirectoryError};
 use crate::service::Service;
 use crate::settings::DirectorySettings;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 
 const JSON: &str = "application/json";
 const OTHER_PROTOCOL: &str =
@@ -37,7 +37,7 @@ pub(crate) const GATE_PATIENCE: Duration = Duration::from_secs(10);
 pub(crate) struct NodeClient {
     pub http: reqwest::Client,
     pub shard_ids: ShardIds,
-    pub(super) store: Store,
+    pub(super) store: DirectoryDb,
     pub(super) deferring_until: Arc<Mutex<HashMap<String, Instant>>>,
     /// For the nodes of this process.
     local_http: reqwest::Client,
@@ -63,7 +63,7 @@ enum Reply {
 }
 
 impl NodeClient {
-    pub fn new(store: &Store) -> reqwest::Result<Self> {
+    pub fn new(store: &DirectoryDb) -> reqwest::Result<Self> {
         Ok(Self {
             http: outbound::client()?,
             shard_ids: ShardIds::new(store),
@@ -151,7 +151,7 @@ impl NodeClient {
     pub async fn status_under_signing_secret(&self, node: &str) -> Result<NodeStatus, DirectoryError> {
         let mut settings = DirectorySettings::clone(&self.store.settings);
         settings.master_secrets.truncate(1);
-        Self { store: Store { settings: Arc::new(settings), ..self.store.clone() }, ..self.clone() }
+        Self { store: DirectoryDb { settings: Arc::new(settings), ..self.store.clone() }, ..self.clone() }
             .status(node)
             .await
     }

@@ -28,18 +28,18 @@ pub(crate) use registry::{Node, canonical, count_users, find, get, insert, of_se
 pub use shards::ShardClaims;
 
 use crate::error::DirectoryError;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 
 #[derive(Clone)]
 pub struct Nodes {
-    store: Store,
+    store: DirectoryDb,
     pub(crate) client: NodeClient,
     /// When a sign-in last asked each node whose shard is unknown.
     last_meetings: Arc<Mutex<HashMap<String, Instant>>>,
 }
 
 impl Nodes {
-    pub(crate) fn new(store: &Store) -> Result<Self, DirectoryError> {
+    pub(crate) fn new(store: &DirectoryDb) -> Result<Self, DirectoryError> {
         Ok(Self { client: NodeClient::new(store)?, last_meetings: Arc::default(), store: store.clone() })
     }
 }

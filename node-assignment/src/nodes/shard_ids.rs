@@ -11,7 +11,7 @@ use eyrie_shared::lock;
 use super::marks::MarkRow;
 use crate::error::DirectoryError;
 use crate::service::Service;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 
 /// How long another process's change may go unseen. A token may name an older mark, since that was confirmed too.
 const LIFETIME: Duration = Duration::from_secs(1);
@@ -24,14 +24,14 @@ pub(crate) struct Known {
 
 #[derive(Clone)]
 pub(crate) struct ShardIds {
-    store: Store,
+    store: DirectoryDb,
     cached: Arc<Mutex<Option<Reading>>>,
 }
 
 type Reading = (Instant, Arc<Known>);
 
 impl ShardIds {
-    pub fn new(store: &Store) -> Self {
+    pub fn new(store: &DirectoryDb) -> Self {
         Self { store: store.clone(), cached: Arc::default() }
     }
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
-use eyrie_migrations::{Store, shard};
+use eyrie_migrations::{StoreKind, shard};
 use eyrie_shared::Clock;
 use eyrie_shared::db::{Connection, DatabaseUrl, files};
 
@@ -14,7 +14,7 @@ const SHARD: &str = "shard-";
 
 /// A store that is a SQLite file.
 pub struct StoreFile {
-    pub kind: Store,
+    pub kind: StoreKind,
     /// Such as `directory`, or `shard of https://node1.example.com`.
     pub label: String,
     pub path: PathBuf,
@@ -39,7 +39,9 @@ impl Backup {
         for store in files {
             // A shard goes by its file's name, since a node's URL can change.
             let name = match store.kind {
-                Store::Shard => format!("{SHARD}{}", store.path.file_stem().unwrap_or_default().display()),
+                StoreKind::Shard => {
+                    format!("{SHARD}{}", store.path.file_stem().unwrap_or_default().display())
+                }
                 kind => kind.to_string(),
             };
             let mut copy = folder.join(format!("{name}.db"));

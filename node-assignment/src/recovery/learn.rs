@@ -15,7 +15,7 @@ use crate::gates::note_missing_data;
 use crate::gates::seals::{Owner, Seal};
 use crate::nodes::{self, Node, canonical, placement};
 use crate::service::{self, Service};
-use crate::users::{self as people, Account, Record, end_sign_ons, passwords};
+use crate::users::{self as people, Account, UserRow, end_sign_ons, passwords};
 
 /// Where a seal comes from.
 #[derive(Clone, Copy, PartialEq)]
@@ -46,7 +46,7 @@ pub(super) fn learn(
     now: i64,
     report: &mut RecoveryReport,
 ) -> Result<(), DirectoryError> {
-    let (record, known) = (Record::by_uids(conn, &[uid])?.pop(), Account::find(conn, uid)?);
+    let (record, known) = (UserRow::by_uids(conn, &[uid])?.pop(), Account::find(conn, uid)?);
     if known.as_ref().map_or(record.is_some() && seal.id != 0, |known| known.id != seal.id || known.deleted) {
         // The uid is another account's, or there is nothing left to change.
         return Ok(());
@@ -144,7 +144,7 @@ fn bring_back(
 fn follow_move(
     conn: &mut Connection,
     account: &mut Account,
-    record: Option<&Record>,
+    record: Option<&UserRow>,
     seal: &Seal,
     report: &mut RecoveryReport,
 ) -> Result<(), DirectoryError> {

@@ -13,7 +13,7 @@ use super::scan::{Entry, Shard};
 use crate::error::DirectoryError;
 use crate::gates::note_missing_data;
 use crate::store::uids::is_plausible;
-use crate::users::{Account, Record};
+use crate::users::{Account, UserRow};
 
 /// The circumstances of one shard's scan.
 #[derive(Clone)]
@@ -44,7 +44,7 @@ impl Mender {
     ) -> Result<(), DirectoryError> {
         let (Self { shard, now, .. }, uid) = (self, entry.uid);
         let gate = entry.gate.unwrap_or_default();
-        let record = Record::by_uids(conn, &[uid])?.pop();
+        let record = UserRow::by_uids(conn, &[uid])?.pop();
         let mut account = match (Account::find(conn, uid)?, &record) {
             (_, Some(record)) if !record.has_gate() => return Ok(()),
             (Some(account), _) => account,

@@ -17,17 +17,17 @@ pub use round::RecoveryOptions;
 
 use crate::gates::Gates;
 use crate::nodes::Nodes;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 
 #[derive(Clone)]
 pub struct Recovery {
-    store: Store,
+    store: DirectoryDb,
     nodes: Nodes,
     gates: Gates,
 }
 
 impl Recovery {
-    pub(crate) fn new(store: &Store, nodes: &Nodes, gates: &Gates) -> Self {
+    pub(crate) fn new(store: &DirectoryDb, nodes: &Nodes, gates: &Gates) -> Self {
         Self { store: store.clone(), nodes: nodes.clone(), gates: gates.clone() }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use diesel::prelude::*;
-use eyrie_migrations::Store as Kind;
+use eyrie_migrations::StoreKind as Kind;
 use eyrie_migrations::directory::{accounts, shards};
 use eyrie_migrations::shard::seals;
 use eyrie_shared::Uid;

@@ -9,7 +9,7 @@ use super::scan::{Entry, Shard};
 use crate::error::DirectoryError;
 use crate::nodes::Standing;
 use crate::nodes::marks::MarkRow;
-use crate::users::{Account, Record};
+use crate::users::{Account, UserRow};
 
 impl Recovery {
     pub(super) async fn reseal_shards(&self) -> Result<(), DirectoryError> {
@@ -48,7 +48,7 @@ impl Recovery {
             }
             let (own, now) = (shard.clone(), self.store.clock.millis());
             self.store.change(move |conn| enqueue_seals(conn, &own, &entries, now)).await?;
-            while self.gates.deliver_batch(&shard.url).await? > 0 {}
+            while self.gates.deliver_some(&shard.url).await? > 0 {}
         }
     }
 }
@@ -62,7 +62,7 @@ fn enqueue_seals(
     let those =
         |has_account: bool| entries.iter().filter(move |entry| entry.account.is_some() == has_account);
     // A row from plain SQL or from Mozilla's server gets its account now, and with it a seal.
-    for record in Record::by_uids(conn, &those(false).map(|entry| entry.uid).collect::<Vec<_>>())? {
+    for record in UserRow::by_uids(conn, &those(false).map(|entry| entry.uid).collect::<Vec<_>>())? {
         if record.has_gate() {
             record.settle(conn, now)?;
         }

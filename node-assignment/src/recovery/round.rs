@@ -152,7 +152,7 @@ impl Recovery {
         self.conclude(shards.clone(), went_back_too, concerns_all && is_informed).await?;
         // What fails here is left to the background work.
         join_all(shards.iter().map(|shard| async {
-            while self.gates.deliver_batch(&shard.url).await? > 0 {}
+            while self.gates.deliver_some(&shard.url).await? > 0 {}
             self.nodes.client.greet(&shard.url, caller).await
         }))
         .await;

@@ -17,14 +17,14 @@ use crate::settings::DirectorySettings;
 const LOCK_CHECK_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-pub struct Store {
+pub struct DirectoryDb {
     pub(crate) database: Database,
     pub(crate) settings: Arc<DirectorySettings>,
     pub(crate) clock: Clock,
     pub(crate) file: Arc<OnceLock<Option<u64>>>,
 }
 
-impl Store {
+impl DirectoryDb {
     pub(crate) fn new(settings: DirectorySettings, database: DatabaseSettings, clock: Clock) -> Self {
         Self {
             database: Database::locked_by(settings.url.clone(), database, lock),

@@ -9,9 +9,9 @@ mod refusals;
 mod rules;
 mod scripts;
 
-use eyrie_shared::Uid;
 use std::sync::Arc;
 
+use eyrie_shared::Uid;
 use serde::{Deserialize, Serialize};
 
 pub use purge::{PurgeOptions, PurgeReport};
@@ -24,13 +24,13 @@ use crate::login::{Login, Lookup};
 use crate::nodes::Nodes;
 use crate::nodes::placement::SyncPolicy;
 use crate::service::Service;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 use crate::store::uids::UidScheme;
 use crate::users::Users;
 
 #[derive(Clone)]
 pub struct SyncUsers {
-    store: Store,
+    store: DirectoryDb,
     nodes: Nodes,
     gates: Gates,
     users: Users,
@@ -39,7 +39,13 @@ pub struct SyncUsers {
 }
 
 impl SyncUsers {
-    pub(crate) fn new(store: &Store, nodes: &Nodes, gates: &Gates, users: &Users, login: &Login) -> Self {
+    pub(crate) fn new(
+        store: &DirectoryDb,
+        nodes: &Nodes,
+        gates: &Gates,
+        users: &Users,
+        login: &Login,
+    ) -> Self {
         let rows = Arc::new(Lookup::start(&store.database, records::rows_of_each));
         Self {
             store: store.clone(),

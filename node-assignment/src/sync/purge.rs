@@ -19,9 +19,9 @@ use crate::error::DirectoryError;
 use crate::gates::Delivery;
 use crate::nodes::placement;
 use crate::service::{self, Service};
-use crate::users::{AccountEvent, Record};
+use crate::users::{AccountEvent, UserRow};
 
-const BATCH: i64 = 200;
+const PAGE: i64 = 200;
 const DELETE_TRIES: u32 = 3;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -129,7 +129,7 @@ impl SyncUsers {
     }
 
     /// Retires a user, and purges their rows now. Those that fail stay, retired. A row that was replaced goes alone.
-    pub(crate) async fn delete(&self, record: Record) -> Result<Delivery, DirectoryError> {
+    pub(crate) async fn delete(&self, record: UserRow) -> Result<Delivery, DirectoryError> {
         let (uid, email) = (record.uid.get(), record.email);
         let mut options = PurgeOptions { service: Service::Sync, ..PurgeOptions::default() };
         if record.replaced_at.is_some() && record.generation != i64::MAX {
@@ -173,10 +173,10 @@ impl<'a> PurgeRun<'a> {
             let next = move |conn: &mut Connection| {
                 Ok::<_, DirectoryError>(replaced_rows(conn, service, cutoff, &uids, email.as_deref())?)
             };
-            let batch = self.sync.store.database.maintain(next).await?;
-            let Some(last) = batch.last() else { return Ok(self) };
+            let page = self.sync.store.database.maintain(next).await?;
+            let Some(last) = page.last() else { return Ok(self) };
             after = last.uid;
-            for row in batch {
+            for row in page {
                 if max_records > 0 && self.report.purged + self.report.failed >= max_records {
                     return Ok(self);
                 }
@@ -298,7 +298,7 @@ impl<'a> PurgeRun<'a> {
         }
         let (floor, now) = (self.floors.get(&node).copied(), self.sync.store.clock.millis());
         let delete = move |conn: &mut Connection| {
-            let Some(record) = Record::by_uids(conn, &[uid])?.pop() else { return Ok(()) };
+            let Some(record) = UserRow::by_uids(conn, &[uid])?.pop() else { return Ok(()) };
             record.account_or_new(conn, now)?.erase(conn, now)?;
             let deleted = diesel::delete(users::table.find(uid)).execute(conn)? == 1;
             Ok(floor.filter(|_| deleted).map_or(Ok(()), |floor| placement::count_out(conn, node, floor))?)
@@ -332,7 +332,7 @@ fn replaced_rows(
         .filter(users::uid.gt(uids.start).and(users::uid.lt(uids.end)))
         .filter(users::generation.ge(least_generation))
         .order(users::uid)
-        .limit(BATCH)
+        .limit(PAGE)
         .select((
             users::uid,
             users::email,

@@ -15,7 +15,7 @@ use crate::nodes::placement::SyncPolicy;
 use crate::nodes::{Node, placement};
 use crate::service::{self, Service};
 use crate::store::unindexed;
-use crate::users::{Account, AccountEvent, NewUser, Place, Record, create_one, passwords, revoke_all};
+use crate::users::{Account, AccountEvent, NewUser, Place, UserRow, create_one, passwords, revoke_all};
 
 /// Client states from before this many rows are forgotten.
 const REMEMBERED_ROWS: usize = 20;
@@ -142,7 +142,7 @@ impl SyncUsers {
                     AccountEvent::PasswordChanged(time) => passwords::note_change(conn, uid, time)?,
                 };
                 if is_news {
-                    affected.push(Record::by_uid(conn, uid)?);
+                    affected.push(UserRow::by_uid(conn, uid)?);
                 }
             }
             revoke_all(conn, &affected, now)?;
@@ -232,7 +232,7 @@ pub(super) fn find_or_place(
     }
     if let Some(user) = current(&rows)? {
         if rows[0].is_unsettled() {
-            let account = Record::by_uid(conn, user.uid)?.settle(conn, now)?;
+            let account = UserRow::by_uid(conn, user.uid)?.settle(conn, now)?;
             return Ok(Ok(user.with_account(&account)));
         }
         return Ok(Ok(user));

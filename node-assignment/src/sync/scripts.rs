@@ -11,10 +11,10 @@ use super::{SyncRequest, SyncUser};
 use crate::error::DirectoryError;
 use crate::nodes::{self, placement};
 use crate::service::Service;
-use crate::users::{Record, set_blocked};
+use crate::users::{UserRow, set_blocked};
 
 /// Rows in one transaction, so that logins are not kept waiting.
-const BATCH: i64 = 1000;
+const PAGE: i64 = 1000;
 
 impl SyncUsers {
     /// Marks every row on a node replaced, and gives their number. Its users get a new uid, with no
@@ -33,7 +33,7 @@ impl SyncUsers {
                 .store
                 .change(move |conn| {
                     let rest = on_node.filter(users::uid.gt(after));
-                    let uids: Vec<Uid> = rest.order(users::uid).limit(BATCH).select(users::uid).load(conn)?;
+                    let uids: Vec<Uid> = rest.order(users::uid).limit(PAGE).select(users::uid).load(conn)?;
                     let end = uids.last().map_or(last, |&uid| uid.min(last));
                     Ok((
                         end,
@@ -65,7 +65,7 @@ impl SyncUsers {
     pub(super) async fn keep_block(&self, email: String, uid: Uid) -> Result<bool, DirectoryError> {
         let (policy, now) = (self.policy(), self.store.clock.millis());
         let replace = move |conn: &mut Connection| {
-            let (record, rows) = (Record::by_uid(conn, uid)?, records::rows(conn, &email)?);
+            let (record, rows) = (UserRow::by_uid(conn, uid)?, records::rows(conn, &email)?);
             let is_blocked = record.account.is_some_and(|account| account.blocked);
             let current =
                 rows.first().filter(|row| row.uid == uid && row.generation != i64::MAX && is_blocked);
@@ -73,7 +73,7 @@ impl SyncUsers {
             let user = records::as_user(&rows, row, row.node.clone().unwrap_or_default());
             placement::count_in(conn, row.node_id)?;
             let new = supersede(conn, &email, user, policy, now)?;
-            let new = Record::by_uid(conn, new.uid)?;
+            let new = UserRow::by_uid(conn, new.uid)?;
             set_blocked(conn, &new, true, now)?;
             Ok(true)
         };

@@ -35,7 +35,7 @@ pub(crate) struct Account {
 
 /// A row of `users`, with its node and its account.
 #[derive(Clone, Debug, Queryable)]
-pub(crate) struct Record {
+pub(crate) struct UserRow {
     pub uid: Uid,
     pub service: Option<String>,
     pub email: String,
@@ -51,7 +51,7 @@ pub(crate) struct Record {
     own_sync_url: Option<String>,
 }
 
-/// The query for [`Record`]s, whose type is too long to write.
+/// The query for [`UserRow`]s, whose type is too long to write.
 macro_rules! records {
     () => {
         users::table
@@ -76,7 +76,7 @@ macro_rules! records {
     };
 }
 
-impl Record {
+impl UserRow {
     /// The `app-1.0` user with this key.
     pub fn by_key(conn: &mut Connection, key: &str) -> QueryResult<Option<Self>> {
         Ok(Self::in_force(Self::by_keys(conn, &[key.to_owned()])?.into_iter().map(|(_, row)| row)))
@@ -160,7 +160,7 @@ impl Record {
         self.account.as_ref().filter(|account| account.home.as_deref().is_some_and(at_home))
     }
 
-    /// Like [`Record::settle`], for a user on any node. On Mozilla's, the account has no home.
+    /// Like [`UserRow::settle`], for a user on any node. On Mozilla's, the account has no home.
     pub fn account_or_new(&self, conn: &mut Connection, now: i64) -> QueryResult<Account> {
         match self.account.clone() {
             _ if self.has_gate() => self.settle(conn, now),

@@ -84,8 +84,8 @@ fn create(conn: &mut Connection, placed: &[(&NewUser, Place)]) -> Result<Vec<Acc
         ));
     }
     let uids: Vec<Uid> = (uids.next(conn, placed.len(), *now)?..).map(Uid::new).take(placed.len()).collect();
-    let rows: Vec<UserRow> = (placed.iter().zip(&uids))
-        .map(|((user, place), &uid)| UserRow {
+    let rows: Vec<NewUserRow> = (placed.iter().zip(&uids))
+        .map(|((user, place), &uid)| NewUserRow {
             uid,
             service: place.service_id,
             email: &user.email,
@@ -131,7 +131,7 @@ fn insert_accounts(conn: &mut Connection, accounts: Vec<&Account>, now: i64) -> 
 
 #[derive(Insertable)]
 #[diesel(table_name = users, treat_none_as_default_value = false)]
-struct UserRow<'a> {
+struct NewUserRow<'a> {
     uid: Uid,
     service: i32,
     email: &'a str,

@@ -7,7 +7,7 @@ use eyrie_shared::Uid;
 use eyrie_shared::db::Connection;
 use serde::Serialize;
 
-use super::{Account, Record, Users};
+use super::{Account, UserRow, Users};
 use crate::error::DirectoryError;
 
 /// How many users a report names.
@@ -33,7 +33,7 @@ impl Users {
     /// `None` if the account exists.
     pub async fn fate(&self, uid: Uid) -> Result<Option<Fate>, DirectoryError> {
         let look = move |conn: &mut Connection| {
-            if !Record::by_uids(conn, &[uid])?.is_empty() {
+            if !UserRow::by_uids(conn, &[uid])?.is_empty() {
                 return Ok(None);
             }
             // An account with neither a home nor a deletion only marks data whose owner is unknown.

@@ -9,7 +9,7 @@ pub(crate) mod passwords;
 mod providers;
 mod sign_ons;
 
-pub(crate) use accounts::{Account, Record};
+pub(crate) use accounts::{Account, UserRow};
 pub(crate) use create::{NewUser, Place, create_all, create_one};
 pub use fates::{Fate, MissingData};
 pub use key::user_key;
@@ -20,17 +20,17 @@ pub(crate) use sign_ons::end_sign_ons;
 
 use crate::gates::Gates;
 use crate::nodes::Nodes;
-use crate::store::Store;
+use crate::store::DirectoryDb;
 
 #[derive(Clone)]
 pub struct Users {
-    store: Store,
+    store: DirectoryDb,
     nodes: Nodes,
     gates: Gates,
 }
 
 impl Users {
-    pub(crate) fn new(store: &Store, nodes: &Nodes, gates: &Gates) -> Self {
+    pub(crate) fn new(store: &DirectoryDb, nodes: &Nodes, gates: &Gates) -> Self {
         Self { store: store.clone(), nodes: nodes.clone(), gates: gates.clone() }
     }
 }

@@ -9,7 +9,7 @@ use eyrie_shared::db::{Connection, Query};
 use eyrie_shared::gate::{Reason, Step};
 use serde::Serialize;
 
-use super::{Account, NewUser, Place, Record, Users, create_one, passwords, user_key};
+use super::{Account, NewUser, Place, UserRow, Users, create_one, passwords, user_key};
 use crate::error::DirectoryError;
 use crate::gates::Delivery;
 use crate::nodes::{self, placement};
@@ -56,7 +56,7 @@ pub enum AccountEvent {
 
 impl Users {
     pub async fn get(&self, uid: Uid) -> Result<UserInfo, DirectoryError> {
-        self.describe_all(move |conn| Ok(vec![Record::by_uid(conn, uid)?]))
+        self.describe_all(move |conn| Ok(vec![UserRow::by_uid(conn, uid)?]))
             .await?
             .pop()
             .ok_or(DirectoryError::NoSuchUser(uid))
@@ -64,25 +64,25 @@ impl Users {
 
     /// The next users after a uid, in order, without the rows that were replaced.
     pub async fn list(&self, after: Uid, limit: u16) -> Result<Vec<UserInfo>, DirectoryError> {
-        self.describe_all(move |conn| Ok(Record::page(conn, after, limit)?)).await
+        self.describe_all(move |conn| Ok(UserRow::page(conn, after, limit)?)).await
     }
 
     /// The users that `text` names: a uid, `subject@provider`, or a `users.email`.
     pub async fn find(&self, text: &str) -> Result<Vec<UserInfo>, DirectoryError> {
         let text = text.trim().to_owned();
         self.describe_all(move |conn| {
-            let mut records = match text.parse().map(|uid| Record::by_uid(conn, uid)) {
+            let mut records = match text.parse().map(|uid| UserRow::by_uid(conn, uid)) {
                 Ok(Err(DirectoryError::NoSuchUser(_))) | Err(_) => Vec::new(),
                 Ok(record) => vec![record?],
             };
             if let Some((subject, provider)) =
                 text.rsplit_once('@').filter(|(_, provider)| fits_email_column(provider))
             {
-                records.extend(Record::by_key(conn, &user_key(provider, subject))?);
+                records.extend(UserRow::by_key(conn, &user_key(provider, subject))?);
             }
             // Other text may not fit the column's character set, and names no one anyway.
             if records.is_empty() && fits_email_column(&text) {
-                records = Record::all_by_key(conn, &text)?;
+                records = UserRow::all_by_key(conn, &text)?;
             }
             Ok(records)
         })
@@ -120,7 +120,7 @@ Ok(revoke_all(conn, &rows, now)?)
         let now = self.store.clock.millis();
         self.store
             .change(move |conn| {
-                let records = Record::by_uids(conn, &uids)?;
+                let records = UserRow::by_uids(conn, &uids)?;
                 Ok(revoke_all(conn, &records, now)?)
             })
             .await?;
@@ -149,7 +149,7 @@ Ok(revoke_all(conn, &rows, now)?)
     /// Deletes an `app-1.0` user, and erases their data.
     pub(crate) async fn delete(&self, uid: Uid) -> Result<Delivery, DirectoryError> {
         let uids = UidScheme::of(&self.store.settings, Service::App);
-        let change = move |conn: &mut Connection, record: &Record, now| {
+        let change = move |conn: &mut Connection, record: &UserRow, now| {
             delete(conn, record, now)?;
             keep_block(conn, record, uids, now)
         };
@@ -186,7 +186,7 @@ Ok(revoke_all(conn, &rows, now)?)
     pub async fn apply_event(&self, key: String, event: AccountEvent) -> Result<(), DirectoryError> {
         let now = self.store.clock.millis();
         let revoked = self.store.change(move |conn| {
-            let Some(record) = Record::by_key(conn, &key)? else { return Ok(None) };
+            let Some(record) = UserRow::by_key(conn, &key)? else { return Ok(None) };
             let is_news = match event {
                 AccountEvent::Deleted if record.generation == i64::MAX => false,
                 AccountEvent::Deleted => {
@@ -210,7 +210,7 @@ Ok(revoke_all(conn, &rows, now)?)
 
     async fn describe_all(
         &self,
-        find: impl Query<Vec<Record>, DirectoryError>,
+        find: impl Query<Vec<UserRow>, DirectoryError>,
     ) -> Result<Vec<UserInfo>, DirectoryError> {
         let read = move |conn: &mut Connection| {
             let found =
@@ -241,18 +241,18 @@ Ok(revoke_all(conn, &rows, now)?)
     async fn change_user(
         &self,
         uid: Uid,
-        change: impl Fn(&mut Connection, &Record, i64) -> Result<(), DirectoryError> + Send + 'static,
+        change: impl Fn(&mut Connection, &UserRow, i64) -> Result<(), DirectoryError> + Send + 'static,
     ) -> Result<Delivery, DirectoryError> {
         let now = self.store.clock.millis();
         self.store
-            .change(move |conn| Record::by_uid(conn, uid).and_then(|record| change(conn, &record, now)))
+            .change(move |conn| UserRow::by_uid(conn, uid).and_then(|record| change(conn, &record, now)))
             .await?;
         Ok(self.gates.delivery(uid).await)
     }
 }
 
 /// Ends the tokens of those of `rows` that are on Eyrie's own nodes.
-pub(crate) fn revoke_all(conn: &mut Connection, rows: &[Record], now: i64) -> QueryResult<()> {
+pub(crate) fn revoke_all(conn: &mut Connection, rows: &[UserRow], now: i64) -> QueryResult<()> {
     rows.iter()
         .filter(|row| row.has_gate())
         .try_for_each(|row| row.settle(conn, now)?.raise_epoch(conn, Reason::Revoked, now))
@@ -260,7 +260,7 @@ pub(crate) fn revoke_all(conn: &mut Connection, rows: &[Record], now: i64) -> Qu
 
 pub(crate) fn set_blocked(
     conn: &mut Connection,
-    record: &Record,
+    record: &UserRow,
     blocked: bool,
     now: i64,
 ) -> QueryResult<()> {
@@ -278,7 +278,7 @@ pub(crate) fn set_blocked(
 /// A block needs a row, so a blocked `app-1.0` user who is deleted gets a new, empty account.
 fn keep_block(
     conn: &mut Connection,
-    deleted: &Record,
+    deleted: &UserRow,
     uids: UidScheme,
     now: i64,
 ) -> Result<(), DirectoryError> {
@@ -301,17 +301,17 @@ fn keep_block(
         uids,
     };
     let uid = create_one(conn, &user, Place::from(&node))?.uid;
-    let record = Record::by_uid(conn, uid)?;
+    let record = UserRow::by_uid(conn, uid)?;
     Ok(set_blocked(conn, &record, true, now)?)
 }
 
-pub(crate) fn delete(conn: &mut Connection, record: &Record, now: i64) -> QueryResult<()> {
+pub(crate) fn delete(conn: &mut Connection, record: &UserRow, now: i64) -> QueryResult<()> {
     record.account_or_new(conn, now)?.erase(conn, now)?;
     diesel::delete(users::table.find(record.uid)).execute(conn)?;
     placement::count_out(conn, record.node_id, 0)
 }
 
-fn describe(conn: &mut Connection, record: Record) -> QueryResult<UserInfo> {
+fn describe(conn: &mut Connection, record: UserRow) -> QueryResult<UserInfo> {
     let (uid, account) = (record.uid, record.account.unwrap_or_default());
     Ok(UserInfo {
         uid,

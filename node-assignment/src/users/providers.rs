@@ -6,7 +6,7 @@ use eyrie_migrations::directory::{EMAIL_BYTES, providers, users};
 use eyrie_shared::Uid;
 use eyrie_shared::db::Connection;
 
-use super::{Record, Users};
+use super::{UserRow, Users};
 use crate::error::DirectoryError;
 
 const PAGE: u16 = 500;
@@ -81,11 +81,11 @@ impl Users {
         loop {
             let (suffix, new) = (format!("@{old}"), new.to_owned());
             let rename = move |conn: &mut Connection| {
-                let (page, mut count) = (Record::page(conn, after, PAGE)?, 0);
+                let (page, mut count) = (UserRow::page(conn, after, PAGE)?, 0);
                 for record in page.iter().filter(|record| record.is_app()) {
                     let Some(subject) = record.email.strip_suffix(&suffix) else { continue };
                     let key = format!("{subject}@{new}");
-                    if key.len() > EMAIL_BYTES || Record::by_key(conn, &key)?.is_some() {
+                    if key.len() > EMAIL_BYTES || UserRow::by_key(conn, &key)?.is_some() {
                         return Err(DirectoryError::Conflict(format!(
                             "uid {} cannot become {key}, which is taken or too long; delete one of the two, and run this again",
                             record.uid

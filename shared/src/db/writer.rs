@@ -19,9 +19,9 @@ use crate::lock;
 const SERVER_LANES: usize = 4;
 /// Past this many waiting writes, shared among the lanes, load is shed.
 const QUEUE_LENGTH: usize = 2048;
-const BATCH_LENGTH: usize = 128;
+const GROUP_LENGTH: usize = 128;
 const MAX_ATTEMPTS: u32 = 8;
-/// How long one thread goes on starting batches.
+/// How long one thread goes on starting groups.
 const TURN: Duration = Duration::from_millis(100);
 /// How much of one transaction a user's writes may take while others wait.
 const USERS_SHARE: Duration = Duration::from_millis(5);
@@ -78,7 +78,7 @@ impl Lane {
     async fn run(lane: Weak<Self>) {
         let mut conn = None;
         while let Some(lane) = lane.upgrade() {
-            let (jobs, pool) = (lane.next_batch(), Arc::clone(&lane.pool));
+            let (jobs, pool) = (lane.next_group(), Arc::clone(&lane.pool));
             if jobs.is_empty() {
                 let is_woken = tokio::time::timeout(IDLE, lane.wake.notified()).await.is_ok();
                 if is_woken || conn.is_none() || pool.checkpointer.as_ref().is_none_or(|log| log.is_empty()) {
@@ -90,14 +90,14 @@ impl Lane {
                 pool.on_thread(
                     move || if jobs.is_empty() { lane.tidy(idle) } else { lane.take_turn(jobs, idle) },
                 );
-            // If a batch stalls, stop waiting for its thread. The next batch opens a new connection.
+            // If a group stalls, stop waiting for its thread. The next group opens a new connection.
             conn = pool::within(pool.timeout + TURN, turn).await.ok().flatten();
         }
     }
 
-    fn next_batch(&self) -> Vec<Box<dyn Job>> {
+    fn next_group(&self) -> Vec<Box<dyn Job>> {
         let mut queue = lock(&self.queue);
-        std::iter::from_fn(|| queue.pop()).take(BATCH_LENGTH).collect()
+        std::iter::from_fn(|| queue.pop()).take(GROUP_LENGTH).collect()
     }
 
     fn tidy(&self, mut conn: Option<Connection>) -> Option<Connection> {
@@ -113,26 +113,26 @@ impl Lane {
     fn take_turn(&self, mut jobs: Vec<Box<dyn Job>>, mut conn: Option<Connection>) -> Option<Connection> {
         let turn_ends = Instant::now() + TURN;
         while !jobs.is_empty() {
-            // With one lock order, batches in different processes do not deadlock.
+            // With one lock order, groups in different processes do not deadlock.
             jobs.sort_by_key(|job| job.key());
-            let mut batch = Batch { jobs, lock: self.lock, conn };
-            let outcome = batch.commit(&self.pool, &self.queue);
+            let mut group = Group { jobs, lock: self.lock, conn };
+            let outcome = group.commit(&self.pool, &self.queue);
 
-            batch.jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
-            conn = batch.conn.filter(|_| outcome.is_ok());
+            group.jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
+            conn = group.conn.filter(|_| outcome.is_ok());
             if let Some((checkpointer, conn)) = self.pool.checkpointer.as_ref().zip(conn.as_mut()) {
                 checkpointer.after_commit(conn);
             }
             if conn.is_none() || Instant::now() > turn_ends {
                 break;
             }
-            jobs = self.next_batch();
+            jobs = self.next_group();
         }
         conn
     }
 }
 
-struct Batch {
+struct Group {
     jobs: Vec<Box<dyn Job>>,
     lock: Lock,
     conn: Option<Connection>,
@@ -157,7 +157,7 @@ struct Precautions {
     undoes_statements: bool,
 }
 
-impl Batch {
+impl Group {
     /// On `Ok`, each job's own result is final and durable.
     fn commit(&mut self, pool: &Pool, queue: &Queue) -> Result<(), DbError> {
         let mut precautions = Precautions::default();

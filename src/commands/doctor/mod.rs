@@ -10,7 +10,7 @@ use std::fmt::Display;
 
 use anyhow::ensure;
 use eyrie_edge::{EdgeSettings, check_app_secret};
-use eyrie_migrations::{History, Store};
+use eyrie_migrations::{History, StoreKind};
 use eyrie_node::wiring::check_redis;
 use eyrie_node_assignment::Directory;
 use eyrie_shared::db::{Connection, Database, DbError, files};
@@ -188,7 +188,7 @@ impl Findings {
                     continue;
                 }
             };
-            let (level, remark) = if version == 0 && kind != Store::Shard {
+            let (level, remark) = if version == 0 && kind != StoreKind::Shard {
                 (
                     Level::Warning,
                     "; `eyrie serve` sets it up, or `eyrie import` fills it from another database",
@@ -210,7 +210,7 @@ impl Findings {
                 );
             }
             if version > 0
-                && kind != Store::Directory
+                && kind != StoreKind::Directory
                 && let Err(error) = database.check_writing().await
             {
                 self.add(Level::Error, &store.label, format!("it takes no writes: {error}"));
@@ -226,7 +226,13 @@ impl Findings {
         }
     }
 
-    async fn check_extension(&mut self, database: &Database, kind: Store, label: &str, extension: History) {
+    async fn check_extension(
+        &mut self,
+        database: &Database,
+        kind: StoreKind,
+        label: &str,
+        extension: History,
+    ) {
         let (name, known) = (extension.extension, extension.version(kind));
         let version = database
             .read(move |conn| Ok::<_, DbError>(extension.stored_version(kind, conn)?))

@@ -5,7 +5,7 @@
 use diesel::Connection as _;
 use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error::DatabaseError};
 use eyrie_node_core::{Connection, Error, Residence, Uid, residences};
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 use eyrie_shared::db::DatabaseUrl;
 use eyrie_shared::db::table::Extent;
 use eyrie_shared::{Clock, ShortDigest};
@@ -181,7 +181,7 @@ impl BulkCopy {
     ) -> Result<(), Error> {
         let users = match direction {
             Direction::Import => tables::count_users(&mut self.theirs)?,
-            Direction::Export => Store::count_users(&mut self.shard)?,
+            Direction::Export => UserRecords::count_users(&mut self.shard)?,
         };
         let (mut after, mut users_done) = (Some(EVERYONE), 0);
         report.users = users.unsigned_abs();
@@ -191,7 +191,7 @@ impl BulkCopy {
                     .into_iter()
                     .map(|(uid, _)| uid)
                     .collect(),
-                Direction::Export => Store::users(&mut self.shard, start, USERS_IN_A_PAGE)?,
+                Direction::Export => UserRecords::users(&mut self.shard, start, USERS_IN_A_PAGE)?,
             };
             after = uids.last().copied();
             for uid in uids {
@@ -237,7 +237,7 @@ impl BulkCopy {
         if !import::is_due(import.as_ref(), theirs.times.version()) || has_left(&mut self.shard, uid)? {
             return Ok(());
         }
-        if has_own_writes(&Store::load(&mut self.shard, uid)?, import.as_ref(), &self.source) {
+        if has_own_writes(&UserRecords::load(&mut self.shard, uid)?, import.as_ref(), &self.source) {
             report.problems.push(diverged_on_import(uid));
         } else {
             report.add_user(Checksum::of_theirs(&mut self.theirs, &theirs, self.clock.millis())?.extent);
@@ -250,7 +250,8 @@ impl BulkCopy {
         let difference = difference(&mut self.shard, &mut self.theirs, uid, self.clock.millis())?;
         let (import, their_version) =
             (Import::find(&mut self.shard, uid)?, TheirStore::load(&mut self.theirs, uid)?.times.version());
-        let has_written = has_own_writes(&Store::load(&mut self.shard, uid)?, import.as_ref(), &self.source);
+        let has_written =
+            has_own_writes(&UserRecords::load(&mut self.shard, uid)?, import.as_ref(), &self.source);
         match (difference, has_written, import::is_due(import.as_ref(), their_version)) {
             (None, ..) => report.same += 1,
             _ if has_left(&mut self.shard, uid)? => report.changed_since += 1,
@@ -341,11 +342,11 @@ impl BulkCopy {
     }
 
     /// The user's store, unless what the shard holds of them is not all of it, or is no longer theirs.
-    fn exportable(&mut self, uid: Uid) -> Result<Option<Store>, Error> {
+    fn exportable(&mut self, uid: Uid) -> Result<Option<UserRecords>, Error> {
         Ok(if is_being_copied(&mut self.shard, uid)? || has_left(&mut self.shard, uid)? {
             None
         } else {
-            Some(Store::load(&mut self.shard, uid)?)
+            Some(UserRecords::load(&mut self.shard, uid)?)
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use diesel::QueryResult;
 use eyrie_node_core::{Connection, Uid};
-use eyrie_records_engine::{Store, WholeRecord};
+use eyrie_records_engine::{UserRecords, WholeRecord};
 use eyrie_shared::db::table::Extent;
 use sha2::{Digest, Sha256};
 
@@ -18,7 +18,7 @@ pub(super) struct Checksum {
 }
 
 impl Checksum {
-    pub fn of_ours(shard: &mut Connection, store: &Store, now: i64) -> QueryResult<Self> {
+    pub fn of_ours(shard: &mut Connection, store: &UserRecords, now: i64) -> QueryResult<Self> {
         Self::of(&Times::of(store), |collection, after| store.whole_records(shard, collection, after, now))
     }
 
@@ -60,7 +60,7 @@ pub(super) fn difference(
     uid: Uid,
     now: i64,
 ) -> QueryResult<Option<String>> {
-    let (our_store, their_store) = (Store::load(shard, uid)?, TheirStore::load(theirs, uid)?);
+    let (our_store, their_store) = (UserRecords::load(shard, uid)?, TheirStore::load(theirs, uid)?);
     if Times::of(&our_store) != their_store.times {
         return Ok(Some("the collections or their times differ".to_owned()));
     }

@@ -3,7 +3,7 @@
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Text};
 use eyrie_node_core::{Connection, Uid};
-use eyrie_records_engine::{Store, WholeRecord};
+use eyrie_records_engine::{UserRecords, WholeRecord};
 use eyrie_shared::db::table::Extent;
 use eyrie_shared::db::{Dialect, Sql};
 
@@ -18,7 +18,7 @@ const LAST_RESERVED_ID: i64 = 100;
 pub(super) fn write_user(
     shard: &mut Connection,
     theirs: &mut Connection,
-    store: &Store,
+    store: &UserRecords,
     now: i64,
 ) -> QueryResult<Extent> {
     let (uid, times, mut total) = (store.uid(), Times::of(store), Extent::default());

@@ -5,7 +5,7 @@
 
 use diesel::prelude::*;
 use eyrie_node_core::{Connection, Error, Residence, Uid, residences};
-use eyrie_records_engine::{Store, WholeRecord};
+use eyrie_records_engine::{UserRecords, WholeRecord};
 use eyrie_shared::db::table::Extent;
 
 use super::imports::{Import, RESTORED, has_own_writes};
@@ -106,7 +106,7 @@ impl Chunk {
         if Import::find(shard, uid)? != self.before {
             return Ok(Step::Continue);
         }
-        let mut store = Store::load(shard, uid)?;
+        let mut store = UserRecords::load(shard, uid)?;
         if has_left(shard, uid)? {
             // Should they come back without their data, they are copied from the start.
             if self.before.as_ref().is_some_and(|import| !import.is_finished()) {
@@ -132,7 +132,7 @@ impl Chunk {
         }
         if is_from_before_a_restore(shard, self.after.their_version)? {
             renew_sync_ids(shard, uid, now)?;
-            store = Store::load(shard, uid)?;
+            store = UserRecords::load(shard, uid)?;
         }
         Import::finished(&store, &self.after.source, self.after.their_version).save(shard)?;
         Ok(Step::Finished)

@@ -5,7 +5,7 @@
 
 use diesel::prelude::*;
 use eyrie_node_core::{Connection, Uid};
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 use eyrie_shared::on_backend;
 
 /// While this uid has a row, `eyrie sync import` has begun and not finished, and nobody is served.
@@ -47,7 +47,7 @@ pub(super) struct Import {
 
 impl Import {
     /// Says that `store` is the same as the one that Mozilla's tables have at `their_version`.
-    pub fn finished(store: &Store, source: &str, their_version: i64) -> Self {
+    pub fn finished(store: &UserRecords, source: &str, their_version: i64) -> Self {
         Self {
             uid: store.uid(),
             source: source.to_owned(),
@@ -125,7 +125,7 @@ pub(crate) fn may_have_sent(conn: &mut Connection, uid: Uid, time: i64) -> Query
 }
 
 /// Whether the user may have something here that the database `source` lacks.
-pub(super) fn has_own_writes(store: &Store, import: Option<&Import>, source: &str) -> bool {
+pub(super) fn has_own_writes(store: &UserRecords, import: Option<&Import>, source: &str) -> bool {
     match import {
         Some(Import { own_version: None, .. }) => false,
         Some(Import { own_version: Some(version), source: known, .. }) if known == source => {
@@ -135,7 +135,7 @@ pub(super) fn has_own_writes(store: &Store, import: Option<&Import>, source: &st
     }
 }
 
-/// Unlike [`Store::version`], it does not go back when the store is cleared.
-pub(super) fn highest_version(store: &Store) -> i64 {
+/// Unlike [`UserRecords::version`], it does not go back when the store is cleared.
+pub(super) fn highest_version(store: &UserRecords) -> i64 {
     store.next_version(0) - 1
 }

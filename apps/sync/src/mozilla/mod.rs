@@ -18,7 +18,7 @@ pub(super) use imports::{is_being_copied, may_have_sent};
 pub(super) use takeover::Takeover;
 pub use takeover::TakeoverStatus;
 
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 
 /// The times of a user's store, as versions.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -29,7 +29,7 @@ struct Times {
 }
 
 impl Times {
-    fn of(store: &Store) -> Self {
+    fn of(store: &UserRecords) -> Self {
         let collections = store.buckets.iter().map(|bucket| (bucket.name.clone(), bucket.version)).collect();
         Self { collections, deletion: store.drop_version() }
     }

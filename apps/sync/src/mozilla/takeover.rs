@@ -15,7 +15,7 @@ use axum::http::StatusCode;
 use axum::middleware::Next;
 use axum::response::Response;
 use eyrie_node_core::{Background, Connection, Context, Error, Event, Setup, Uid, User};
-use eyrie_records_engine::Store;
+use eyrie_records_engine::UserRecords;
 use eyrie_shared::lock;
 
 use super::import::{self, Step};
@@ -162,7 +162,7 @@ impl Takeover {
         self.is_wanted.store(true, Relaxed);
         let import = Import::find(conn, uid)?;
         if copied_version(conn, uid, true)?.is_none()
-            && !has_own_writes(&Store::load(conn, uid)?, import.as_ref(), IN_PLACE)
+            && !has_own_writes(&UserRecords::load(conn, uid)?, import.as_ref(), IN_PLACE)
         {
             let why = format!(
                 "uid {uid} has not been copied from Mozilla's tables yet; try again later, or run `eyrie sync import`"
@@ -197,7 +197,7 @@ impl TakeoverStatus {
             (due, after) = next_due(shard, start)?;
             for uid in due {
                 let import = Import::find(shard, uid)?;
-                if !has_own_writes(&Store::load(shard, uid)?, import.as_ref(), IN_PLACE)
+                if !has_own_writes(&UserRecords::load(shard, uid)?, import.as_ref(), IN_PLACE)
                     && !import::has_left(shard, uid)?
                 {
                     waiting.insert(uid);

@@ -168,7 +168,7 @@ mod tests {
     async fn run_after(sql: &str, users: &[(i64, u64)]) -> Result<Vec<Option<()>>, Error> {
         let folder = tempfile::tempdir().unwrap();
         let url = DatabaseUrl::Sqlite(folder.path().join("shard.db"));
-        eyrie_migrations::Store::Shard
+        eyrie_migrations::StoreKind::Shard
             .migrate(&Database::new(url.clone(), Default::default()))
             .await
             .unwrap();

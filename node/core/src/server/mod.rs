@@ -14,7 +14,7 @@ mod routes;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use eyrie_migrations::{MigrationError, Store};
+use eyrie_migrations::{MigrationError, StoreKind};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::http::{Limits, Refusals, Spool};
@@ -212,13 +212,13 @@ pub fn open_catalog<'a>(
 
 fn declaration(extension: &dyn Extension) -> Declaration {
     let history = extension::history(extension);
-    let mut created = history.tables_named(Store::Shard);
+    let mut created = history.tables_named(StoreKind::Shard);
     created.retain(|table| {
         !table.starts_with("eyrie_") && !extension.unowned_tables().contains(&table.as_str())
     });
     Declaration {
         extension: extension.name(),
-        version: history.version(Store::Shard),
+        version: history.version(StoreKind::Shard),
         tables: extension.tables(),
         created,
     }

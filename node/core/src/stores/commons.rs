@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use diesel::RunQueryDsl;
 use diesel::sql_types::Text;
-use eyrie_migrations::{History, MigrationError, Store};
+use eyrie_migrations::{History, MigrationError, StoreKind};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use tokio::sync::OnceCell;
 
@@ -48,7 +48,7 @@ impl Commons {
 
     async fn migrate(&self) -> Result<(), MigrationError> {
         let migrate = async || {
-            Store::Commons.migrate_with(&self.extensions, &self.database).await?;
+            StoreKind::Commons.migrate_with(&self.extensions, &self.database).await?;
             let id = diesel::dsl::sql::<Text>("SELECT id FROM eyrie_commons");
             self.database.read(move |conn| Ok::<String, MigrationError>(id.clone().get_result(conn)?)).await
         };

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use diesel::prelude::*;
 use eyrie_migrations::shard::shard;
-use eyrie_migrations::{History, MigrationError, Store};
+use eyrie_migrations::{History, MigrationError, StoreKind};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::{Tasks, random_hex};
 
@@ -38,7 +38,7 @@ impl Stores {
         tasks: &Tasks,
     ) -> Result<Self, MigrationError> {
         let shard = Database::new(shard_url, settings);
-        Store::Shard.migrate_with(&extensions, &shard).await?;
+        StoreKind::Shard.migrate_with(&extensions, &shard).await?;
         let (shard_id, used_before) = identify(&shard).await?;
         let downtimes =
             shard.write(0, move |conn| downtimes::note_start(conn, now).map_err(DbError::from)).await?;

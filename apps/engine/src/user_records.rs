@@ -15,7 +15,7 @@ const DROPPED_AT_ONCE: (i64, i64) = (1000, 4 << 20);
 const USERS_IN_A_STATEMENT: usize = 500;
 
 /// A user's store, as one transaction has read it.
-pub struct Store {
+pub struct UserRecords {
     pub(super) uid: Uid,
     /// `None` until their first write.
     head: Option<Head>,
@@ -34,7 +34,7 @@ pub struct Bucket {
     pub(super) number: i64,
     pub name: String,
     pub version: i64,
-    /// Expired records are included, until [`Store::leave_out_expired`] is called.
+    /// Expired records are included, until [`UserRecords::leave_out_expired`] is called.
     pub records: i64,
     pub bytes: i64,
 }
@@ -51,7 +51,7 @@ const HEAD: (stores::last_bucket, stores::version_floor, stores::drop_version) =
 const BUCKET: (buckets::bucket, buckets::name, buckets::version, buckets::records, buckets::bytes) =
     (buckets::bucket, buckets::name, buckets::version, buckets::records, buckets::bytes);
 
-impl Store {
+impl UserRecords {
     pub fn load(conn: &mut Connection, uid: Uid) -> QueryResult<Self> {
         let own = stores_with_buckets!().filter(stores::uid.eq(uid)).select((HEAD, BUCKET.nullable()));
         on_backend!(conn, own.load(conn)).map(|rows| Self::from_rows(uid, rows))
@@ -111,7 +111,7 @@ impl Store {
         self.head().drop_version
     }
 
-    /// [`Store::version`] of those of `uids` who have written something.
+    /// [`UserRecords::version`] of those of `uids` who have written something.
     pub fn versions(conn: &mut Connection, uids: &[Uid]) -> QueryResult<HashMap<Uid, i64>> {
         let mut versions = HashMap::new();
         for some in uids.chunks(USERS_IN_A_STATEMENT) {
@@ -180,7 +180,7 @@ impl Store {
         self.save_head(conn, Head { version_floor: version, drop_version: version, ..self.head() })
     }
 
-    /// Removes every bucket. [`Store::version`] returns to 0, and later writes still get higher versions.
+    /// Removes every bucket. [`UserRecords::version`] returns to 0, and later writes still get higher versions.
     pub fn clear(&mut self, conn: &mut Connection, version: i64) -> QueryResult<()> {
         let all = std::mem::take(&mut self.buckets);
         self.discard(conn, &all)?;
@@ -255,7 +255,7 @@ impl Store {
 }
 
 /// Stores the version and the totals of one bucket of each store.
-pub(super) fn save_buckets(conn: &mut Connection, changed: &[(&Store, i64)]) -> QueryResult<()> {
+pub(super) fn save_buckets(conn: &mut Connection, changed: &[(&UserRecords, i64)]) -> QueryResult<()> {
     let rows = changed.iter().filter_map(|(store, number)| {
         let bucket = store.buckets.iter().find(|bucket| bucket.number == *number)?;
         let numbers = [store.uid.get(), bucket.number, bucket.version, bucket.records, bucket.bytes];
