@@ -35,7 +35,7 @@ impl Database {
     /// Has a SQLite file's log take `bytes` of its disk, so that small writes go on when nothing else is left.
     /// With 0 it gives them back.
     pub fn keep_space_for_log(&self, bytes: u64) -> std::io::Result<()> {
-        self.pool.checkpointer.as_ref().map_or(Ok(()), |log| log.keep_space(bytes))
+        self.pool.log.as_ref().map_or(Ok(()), |log| log.keep_space(bytes))
     }
 
     pub(super) fn note_failure(&self, error: Option<&DbError>) {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
-use super::dialect::Checkpointer;
+use super::dialect::SqliteLog;
 use super::{Access, Connection, DatabaseUrl, DbError, Query, StoreError};
 use crate::lock;
 
@@ -25,7 +25,7 @@ pub(super) struct Pool {
     pub url: DatabaseUrl,
     pub timeout: Duration,
     /// For a SQLite file.
-    pub checkpointer: Option<Arc<Checkpointer>>,
+    pub log: Option<Arc<SqliteLog>>,
     /// How many connections the writer has opened.
     pub writer_connections: AtomicU64,
     /// The last write that the disk refused.
@@ -41,7 +41,7 @@ impl Pool {
     pub fn new(url: DatabaseUrl, size: usize, timeout: Duration) -> Self {
         let threads = Arc::new(Semaphore::new(size + SPARE_THREADS));
         Self {
-            checkpointer: url.file().map(Checkpointer::new),
+            log: url.file().map(SqliteLog::of),
             writer_connections: AtomicU64::new(0),
             disk_fault: Mutex::default(),
             url,

@@ -81,7 +81,7 @@ impl Lane {
             let (jobs, pool) = (lane.next_group(), Arc::clone(&lane.pool));
             if jobs.is_empty() {
                 let is_woken = tokio::time::timeout(IDLE, lane.wake.notified()).await.is_ok();
-                if is_woken || conn.is_none() || pool.checkpointer.as_ref().is_none_or(|log| log.is_empty()) {
+                if is_woken || conn.is_none() || pool.log.as_ref().is_none_or(|log| log.is_empty()) {
                     continue;
                 }
             }
@@ -101,9 +101,9 @@ impl Lane {
     }
 
     fn tidy(&self, mut conn: Option<Connection>) -> Option<Connection> {
-        if let Some((checkpointer, conn)) = self.pool.checkpointer.as_ref().zip(conn.as_mut()) {
+        if let Some((log, conn)) = self.pool.log.as_ref().zip(conn.as_mut()) {
             // What fails now is tried again at the next idle moment.
-            let _ = checkpointer.tidy(conn);
+            let _ = log.tidy(conn);
         }
         conn
     }
@@ -120,9 +120,6 @@ impl Lane {
 
             group.jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
             conn = group.conn.filter(|_| outcome.is_ok());
-            if let Some((checkpointer, conn)) = self.pool.checkpointer.as_ref().zip(conn.as_mut()) {
-                checkpointer.after_commit(conn);
-            }
             if conn.is_none() || Instant::now() > turn_ends {
                 break;
             }

@@ -19,9 +19,13 @@ impl Database {
     pub async fn checkpoint(&self) {
         match self.url().dialect() {
             Dialect::Sqlite => {
-                let Some(checkpointer) = self.pool.checkpointer.clone() else { return };
-                // If this fails, the writer sees to it later.
-                let _ = self.pool.run_on_thread(move |conn| checkpointer.catch_up(conn)).await;
+                // If this fails, a commit sees to it later.
+                let _ = self
+                    .pool
+                    .run_on_thread(|conn| {
+                        super::sqlite_log::checkpoint(conn, "PASSIVE").map_err(DbError::from)
+                    })
+                    .await;
             }
             // Its log grows as needed, and its checkpoints are spread out.
             Dialect::Postgres => {}

@@ -24,7 +24,7 @@ pub(super) use connection::Access;
 pub use connection::Connection;
 pub use location::DatabaseUrl;
 pub use native::LoadNatively;
-pub(super) use sqlite_log::Checkpointer;
+pub(super) use sqlite_log::SqliteLog;
 
 /// A kind of database. Match on it without a wildcard, so that the compiler finds each place that a new kind affects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

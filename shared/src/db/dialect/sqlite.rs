@@ -12,7 +12,7 @@ use super::connection::{Access, OpenError};
 /// `synchronous = FULL` (and `fullfsync` on macOS) makes a commit survive a power cut. `secure_delete`
 /// overwrites what is deleted.
 const SETUP: &str = "PRAGMA journal_mode = WAL; \
-    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = ON; \
+    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 8000; PRAGMA secure_delete = ON; \
     PRAGMA journal_size_limit = 64000000;";
 
 pub(super) const WAIT_FOR_LOCKS: &str = "PRAGMA busy_timeout = 4000";
@@ -42,8 +42,8 @@ pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, Open
     match access {
         Access::Any => {}
         Access::Reading => conn.batch_execute("PRAGMA query_only = ON")?,
-        // The writer's `Checkpointer` copies the log. Writes tend to change the same pages again.
-        Access::Writing => conn.batch_execute("PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -32000")?,
+        // Writes tend to change the same pages again.
+        Access::Writing => conn.batch_execute(" PRAGMA cache_size = -32000")?,
     }
     Ok(conn)
 }
