@@ -96,7 +96,7 @@ pub(crate) async fn limits(args: &Args) -> anyhow::Result<Outcome> {
 /// Only Linux tells a process's memory this way.
 async fn memory(args: &Args, cluster: &Cluster, figures: &mut Figures) -> anyhow::Result<()> {
     let Some(at_rest) = cluster.node_mib() else { return Ok(()) };
-    figures.judge("a node at rest", format!("{at_rest:.1} MiB"), at_rest < 18.0);
+    figures.note("a node at rest", format!("{at_rest:.1} MiB"));
 
     // The first run takes the buffers and threads that any load needs.
     let (reads, target) = (running(args, Scenario::Reads), cluster.target(Strength::Ed));

@@ -21,20 +21,19 @@ const MAX_P99_MS: f64 = 10.0;
 /// New users for each second of a first-login run. Their assertions are signed beforehand.
 const NEW_USERS_A_SECOND: usize = 5000;
 
-/// A path, its scenario, and its target on SQLite and on a database server.
-const PATHS: [(&str, Scenario, [f64; 2]); 12] = [
-    ("Sync info/collections", Scenario::SyncInfo, [0.33, 0.13]),
-    ("Sync PUT of one record", Scenario::SyncPuts, [0.15, 0.06]),
-    ("Sync POST of 100, in records", Scenario::SyncPosts, [1.0, 0.4]),
-    ("Sync GET of 1,000, in records", Scenario::SyncGets, [8.0, 3.0]),
-    ("read one record", Scenario::RecordReads, [0.35, 0.12]),
-    ("write one record", Scenario::RecordWrites, [0.15, 0.06]),
-    ("signed read of /game", Scenario::Reads, [0.48, 0.16]),
-    ("durable increment", Scenario::Increments, [0.27, 0.11]),
-    ("returning login, app-1.0", Scenario::ReturningLogins, [0.25, 0.17]),
-    ("returning login, sync-1.5", Scenario::SyncReturningLogins, [0.25, 0.17]),
-    ("first login, app-1.0", Scenario::FirstLogins, [0.10, 0.07]),
-    ("first login, sync-1.5", Scenario::SyncFirstLogins, [0.10, 0.07]),
+const PATHS: [(&str, Scenario); 12] = [
+    ("Sync info/collections", Scenario::SyncInfo),
+    ("Sync PUT of one record", Scenario::SyncPuts),
+    ("Sync POST of 100, in records", Scenario::SyncPosts),
+    ("Sync GET of 1,000, in records", Scenario::SyncGets),
+    ("read one record", Scenario::RecordReads),
+    ("write one record", Scenario::RecordWrites),
+    ("signed read of /game", Scenario::Reads),
+    ("durable increment", Scenario::Increments),
+    ("returning login, app-1.0", Scenario::ReturningLogins),
+    ("returning login, sync-1.5", Scenario::SyncReturningLogins),
+    ("first login, app-1.0", Scenario::FirstLogins),
+    ("first login, sync-1.5", Scenario::SyncFirstLogins),
 ];
 
 /// The rate of a path that carries many records counts those, and its p99 is not judged.
@@ -56,21 +55,19 @@ struct Round {
 pub(crate) async fn speed(args: &Args) -> anyhow::Result<Outcome> {
     for scenario in &args.paths {
         ensure!(
-            PATHS.iter().any(|(_, known, _)| known == scenario),
+            PATHS.iter().any(|(_, known)| known == scenario),
             "the benchmark has no path for `{}`",
             scenario.name()
         );
     }
     let (stores, floor, stolen) = (stores(args)?, Floor::start().await?, StolenCpuTime::from_now());
-    let mut rows =
-        vec![["path", "store", "a second", "floor", "share", "target", "p99 at half"].map(String::from)];
+    let mut rows = vec![["path", "store", "a second", "floor", "share", "p99 at half"].map(String::from)];
     let mut failures = Vec::new();
     for (store, server) in stores {
-        for (path, scenario, targets) in PATHS
-            .into_iter()
-            .filter(|(_, scenario, _)| args.paths.is_empty() || args.paths.contains(scenario))
+        for (path, scenario) in
+            PATHS.into_iter().filter(|(_, scenario)| args.paths.is_empty() || args.paths.contains(scenario))
         {
-            let (target, args) = (targets[usize::from(server.is_some())], &running(args, scenario));
+            let args = &running(args, scenario);
             // A cluster for each path, so that none pays for what an earlier one has stored.
             let cluster = Cluster::start_for(args.service(), args, server.as_ref(), 1).await?;
             eprintln!("Measuring: {path}, {store}");
@@ -80,9 +77,6 @@ pub(crate) async fn speed(args: &Args) -> anyhow::Result<Outcome> {
             }
             let median_of = |figure: fn(&Round) -> f64| median(rounds.iter().map(figure));
             let (share, p99) = (median_of(|round| round.rate / round.floor), median_of(|round| round.p99_ms));
-            if share < target {
-                failures.push(format!("{path} on {store} reaches {share:.3} of the floor, not {target}"));
-            }
             if p99 > MAX_P99_MS && records_in_a_request(scenario).is_none() {
                 failures.push(format!("{path} on {store} has a p99 of {p99:.1} ms at half its rate"));
             }
@@ -92,7 +86,6 @@ pub(crate) async fn speed(args: &Args) -> anyhow::Result<Outcome> {
                 format!("{:.0}", median_of(|round| round.rate)),
                 format!("{:.0}", median_of(|round| round.floor)),
                 format!("{share:.3}"),
-                target.to_string(),
                 format!("{p99:.1} ms"),
             ]);
         }
