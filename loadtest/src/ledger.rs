@@ -2,8 +2,6 @@
 
 use std::collections::HashMap;
 
-use crate::user::Cause;
-
 /// Each write stores a new number in a record. 0 stands for no record.
 #[derive(Default)]
 pub(crate) struct Ledger {
@@ -31,17 +29,17 @@ impl Ledger {
         possible.push(number);
     }
 
-    pub fn check(&mut self, id: &str, number: u64) -> Result<(), Cause> {
+    pub fn check(&mut self, id: &str, number: u64) -> Result<(), String> {
         self.judge(self.allows(id, number))
     }
 
     /// Call it when the copy is up to date.
-    pub fn check_copy(&mut self) -> Result<(), Cause> {
+    pub fn check_copy(&mut self) -> Result<(), String> {
         let mut ids = self.possible.keys().chain(self.copy.keys());
         self.judge(ids.all(|id| self.allows(id, self.copy.get(id).copied().unwrap_or(0))))
     }
 
-    pub fn judge(&mut self, is_right: bool) -> Result<(), Cause> {
+    pub fn judge(&mut self, is_right: bool) -> Result<(), String> {
         self.has_seen_wrong_answer |= !is_right;
         if is_right { Ok(()) } else { Err("wrong answer".into()) }
     }

@@ -7,6 +7,7 @@ use anyhow::{anyhow, ensure};
 use clap::ValueEnum;
 use eyrie_shared::Service;
 
+use super::caller::one_user;
 use super::figures::Figures;
 use super::stolen_cpu_time::StolenCpuTime;
 use super::{large_moves, median, neighbours, ranks, records, running, seed, sound, stores, waits};
@@ -240,9 +241,4 @@ async fn moves(args: &Args, cluster: &Cluster, figures: &mut Figures) -> anyhow:
         taken.as_secs() < if figures.store == "SQLite" { 6 } else { 15 },
     );
     Ok(())
-}
-
-pub(super) async fn one_user(args: &Args, cluster: &Cluster, subject: &str) -> anyhow::Result<Worker> {
-    let args = Args { users: NonZeroUsize::MIN, ..running(args, Scenario::Game) };
-    Ok(run::prepare(&args, &cluster.target(Strength::Ed), |_| subject.to_owned()).await?.swap_remove(0))
 }

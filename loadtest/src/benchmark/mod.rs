@@ -1,5 +1,6 @@
 //! The measurements behind docs/performance.md.
 
+mod caller;
 mod device;
 mod figures;
 mod large_moves;

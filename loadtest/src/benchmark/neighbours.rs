@@ -7,10 +7,9 @@ use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
+use super::caller::{call, one_user};
 use super::device::Device;
 use super::figures::Figures;
-use super::limits::one_user;
-use super::waits::call;
 use crate::Args;
 use crate::cluster::Cluster;
 

@@ -7,9 +7,8 @@ use diesel::RunQueryDsl;
 use diesel::dsl::sql;
 use diesel::sql_types::BigInt;
 
+use super::caller::{call, one_user};
 use super::figures::Figures;
-use super::limits::one_user;
-use super::waits::call;
 use super::{median, seed};
 use crate::Args;
 use crate::cluster::Cluster;

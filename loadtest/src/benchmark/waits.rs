@@ -4,11 +4,10 @@ use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
-use serde_json::Value;
 use tokio::task::JoinSet;
 
+use super::caller::{call, one_user};
 use super::figures::Figures;
-use super::limits::one_user;
 use super::running;
 use crate::Args;
 use crate::cluster::Cluster;
@@ -90,11 +89,4 @@ async fn write(worker: &mut Worker) -> anyhow::Result<u64> {
 async fn changes(worker: &mut Worker, since: u64) -> anyhow::Result<usize> {
     let page = call(worker, ["GET", &format!("/records/notes?since={since}&wait={WAIT}"), ""]).await?;
     page["records"].as_array().map(Vec::len).ok_or_else(|| anyhow!("a listing has no records"))
-}
-
-pub(super) async fn call(
-    Worker { users, connections }: &mut Worker,
-    request: [&str; 3],
-) -> anyhow::Result<Value> {
-    Ok(serde_json::from_slice(&users[0].call(connections, request, "").await.map_err(anyhow::Error::msg)?)?)
 }

@@ -4,6 +4,7 @@
 //! directory now names the new node) or is undone. A lease keeps all but one mover away from a move. It
 //! only saves work: a mover that has lost its lease can do no harm with the calls that it still makes.
 
+mod at_once;
 mod bookkeeping;
 mod bulk;
 mod lease;

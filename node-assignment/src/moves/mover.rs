@@ -3,14 +3,14 @@
 use std::slice;
 
 use eyrie_shared::Uid;
-use eyrie_shared::gate::{GateCall, GateReply, Handout, Step};
+use eyrie_shared::gate::{Handout, Step};
 
+use super::at_once::{Copied, Whole, expect_step};
 use super::bookkeeping::{self, Ended, Route, gate_calls};
 use super::lease::Lease;
 use super::pages::PagedCopy;
 use super::{Move, Moves, Progress, Rate};
 use crate::error::{CallError, DirectoryError};
-use crate::nodes::client::until_dropped;
 use crate::users::Account;
 
 /// One claim on some moves, and the work on them.
@@ -31,12 +31,6 @@ pub(super) struct Outcome {
     /// The users were too much for one call.
     pub needed_more_calls: bool,
     pub bytes_behind_fence: u64,
-}
-
-/// What came of trying to copy users in one call.
-pub(super) enum Whole {
-    Copied { bytes: u64 },
-    TooLarge { is_fenced: bool },
 }
 
 impl<'a> Mover<'a> {
@@ -96,7 +90,7 @@ impl<'a> Mover<'a> {
 
     /// `None` if the users must be tried in smaller groups.
     async fn copy_together(&self, group: &[Move]) -> Result<Option<Copied>, DirectoryError> {
-        match self.copy_whole(group, &self.accounts_of(group).await?).await {
+        match self.moves.copy_whole(group, &self.accounts_of(group).await?).await {
             Ok(Whole::Copied { bytes }) => Ok(Some(Copied::at_once(bytes))),
             Ok(Whole::TooLarge { .. }) => Ok(None),
             // The fault may lie with one of the users.
@@ -114,7 +108,7 @@ impl<'a> Mover<'a> {
         outcome: &mut Outcome,
     ) -> Result<Copied, DirectoryError> {
         let accounts = self.accounts_of(slice::from_ref(begun)).await?;
-        let mut copy = PagedCopy::new(self, begun, &accounts, known_bytes);
+        let mut copy = PagedCopy::new(self.moves, self.lease, self.progress, begun, &accounts, known_bytes);
         let copied = copy.run().await;
         outcome.needed_more_calls |= copy.has_begun();
         // If the old node died after an earlier mover's copy, that copy is all there is.
@@ -129,27 +123,6 @@ impl<'a> Mover<'a> {
             }
         }
         copied
-    }
-
-    /// Fences the users and copies them in one call. It succeeds once the new shard has stored their data
-    /// and checked it against what was sent.
-    pub async fn copy_whole(&self, group: &[Move], accounts: &[Account]) -> Result<Whole, DirectoryError> {
-        let Some(Move { number, from_url, to_url, .. }) = group.first() else {
-            return Ok(Whole::Copied { bytes: 0 });
-        };
-        let (client, fences) = (&self.moves.nodes.client, gate_calls(accounts, Step::Fence));
-        let replies = until_dropped(|| client.gate_all(from_url, &fences, Handout::IfSmall)).await?;
-        if let Some(reply) = replies.first().filter(|reply| reply.too_large) {
-            return Ok(Whole::TooLarge { is_fenced: reply.gate.last_step() == (*number, Step::Fence) });
-        }
-        expect_step(group, &replies, Step::Fence)?;
-        let loads = gate_calls(accounts, Step::Load).into_iter().zip(replies);
-        let loads: Vec<GateCall> = loads.map(|(call, reply)| GateCall { data: reply.data, ..call }).collect();
-        let replies = until_dropped(|| client.gate_all(to_url, &loads, Handout::Nothing)).await?;
-        expect_step(group, &replies, Step::Load)?;
-        Ok(Whole::Copied {
-            bytes: loads.iter().flat_map(|call| &call.data).map(|data| data.get().len() as u64).sum(),
-        })
     }
 
     async fn accounts_of(&self, group: &[Move]) -> Result<Vec<Account>, DirectoryError> {
@@ -176,31 +149,4 @@ impl<'a> Mover<'a> {
         outcome.errors.extend(copy.err().filter(|_| undone > 0));
         Ok(())
     }
-}
-
-/// The bytes of a finished copy.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Copied {
-    /// Those that did not go in pages.
-    pub at_once: u64,
-    pub behind_fence: u64,
-}
-
-impl Copied {
-    pub fn at_once(bytes: u64) -> Self {
-        Self { at_once: bytes, behind_fence: bytes }
-    }
-}
-
-/// Fails unless each gate stands at this step of its move.
-pub(super) fn expect_step(group: &[Move], replies: &[GateReply], step: Step) -> Result<(), DirectoryError> {
-    let Some((Move { uid, from_url, to_url, .. }, _)) =
-        group.iter().zip(replies).find(|(begun, reply)| reply.gate.last_step() != (begun.number, step))
-    else {
-        return Ok(());
-    };
-    let url = if step == Step::Fence { from_url } else { to_url };
-    Err(DirectoryError::Conflict(format!(
-        "{url} has seen a later move of uid {uid} than the directory; `eyrie recover` makes the two agree"
-    )))
 }

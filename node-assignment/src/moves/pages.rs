@@ -9,10 +9,11 @@ use eyrie_shared::gate::{Handout, Step};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Move;
+use super::at_once::{Copied, Whole, expect_step};
 use super::bookkeeping::gate_calls;
-use super::mover::{Copied, Mover, Whole, expect_step};
+use super::lease::Lease;
 use super::progress::seconds_left;
+use super::{Move, Moves, Progress};
 use crate::error::{CallError, DirectoryError};
 use crate::nodes::client::{GATE_PATIENCE, until_dropped};
 use crate::users::Account;
@@ -27,7 +28,9 @@ const SLOWEST_BYTES_A_SECOND: u64 = 2 << 20;
 const MEASURING_PATIENCE: Duration = Duration::from_secs(1000);
 
 pub(super) struct PagedCopy<'a> {
-    mover: &'a Mover<'a>,
+    moves: &'a Moves,
+    lease: Lease,
+    progress: &'a Progress,
     begun: &'a Move,
     /// The user's alone.
     accounts: &'a [Account],
@@ -39,9 +42,18 @@ pub(super) struct PagedCopy<'a> {
 }
 
 impl<'a> PagedCopy<'a> {
-    pub fn new(mover: &'a Mover<'a>, begun: &'a Move, accounts: &'a [Account], total: Option<u64>) -> Self {
+    pub fn new(
+        moves: &'a Moves,
+        lease: Lease,
+        progress: &'a Progress,
+        begun: &'a Move,
+        accounts: &'a [Account],
+        total: Option<u64>,
+    ) -> Self {
         Self {
-            mover,
+            moves,
+            lease,
+            progress,
             begun,
             accounts,
             total,
@@ -73,7 +85,7 @@ impl<'a> PagedCopy<'a> {
     }
 
     async fn attempt(&mut self) -> Result<Copied, DirectoryError> {
-        match self.mover.copy_whole(slice::from_ref(self.begun), self.accounts).await? {
+        match self.moves.copy_whole(slice::from_ref(self.begun), self.accounts).await? {
             Whole::Copied { bytes } => return Ok(Copied::at_once(bytes)),
             Whole::TooLarge { is_fenced } => self.is_fenced = is_fenced,
         }
@@ -82,7 +94,7 @@ impl<'a> PagedCopy<'a> {
     }
 
     async fn copy_pages(&mut self) -> Result<(), DirectoryError> {
-        let (Mover { moves, lease, progress }, Move { uid, from_url, to_url, .. }) = (self.mover, self.begun);
+        let Self { moves, lease, progress, begun: Move { uid, from_url, to_url, .. }, .. } = *self;
         let queued = Instant::now();
         let _turn = if self.is_fenced { None } else { moves.paged_copies.acquire().await.ok() };
         self.outage.leave_out(queued.elapsed());
@@ -144,7 +156,7 @@ impl<'a> PagedCopy<'a> {
             reporter.started.elapsed(),
         );
         reporter.last_report = Instant::now();
-        if self.mover.lease.report(&self.mover.moves.store, uid, [copied, total], left).await? {
+        if self.lease.report(&self.moves.store, uid, [copied, total], left).await? {
             return Ok(());
         }
         Err(DirectoryError::Conflict(format!("another process has taken over the move of uid {uid}")))
@@ -158,7 +170,7 @@ impl<'a> PagedCopy<'a> {
         patience: Duration,
     ) -> Result<T, DirectoryError> {
         let call = CopyCall { uid: self.begun.uid, move_number: self.begun.number, content };
-        until_dropped(|| self.mover.moves.nodes.client.post(node, path, &call, patience)).await
+        until_dropped(|| self.moves.nodes.client.post(node, path, &call, patience)).await
     }
 }
 

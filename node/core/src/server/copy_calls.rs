@@ -9,7 +9,7 @@ use eyrie_shared::copy::{self as wire, CopyCall, Received, Sent, Started};
 use eyrie_shared::db::Connection;
 
 use super::Server;
-use super::internal::Call;
+use super::call::Call;
 use crate::error::Error;
 use crate::extension::Event;
 use crate::user_data::Catalog;

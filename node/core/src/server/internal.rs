@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use axum::body::Bytes;
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{FromRequest, Query, Request, State};
-use axum::http::StatusCode;
+use axum::extract::{Query, State};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use eyrie_shared::Uid;
@@ -14,9 +13,9 @@ use eyrie_shared::gate::{self as wire, GateCall, GateReply, Handout, ListedGate,
 use eyrie_shared::greeting::{self, Answer, Greeting};
 use eyrie_shared::http::ApiError;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 
 use super::Server;
+use super::call::{Call, Expected};
 use crate::error::Error;
 use crate::gate;
 
@@ -37,61 +36,10 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         )
 }
 
-/// The shard that the directory expects here, if it knows one, and the nonces of the marks that it may have.
-#[derive(Deserialize)]
-struct Expected {
-    shard: Option<String>,
-    known: Option<i64>,
-    next: Option<i64>,
-    /// The identity of the directory's own file, if it is one.
-    file: Option<u64>,
-}
-
-impl Expected {
-    fn check_shard(&self, server: &Server) -> Result<(), ApiError> {
-        self.shard
-            .as_ref()
-            .map_or(Ok(()), |shard| server.verifier.shard.observe(shard, server.clock.millis()))
-    }
-
-    fn is_from_a_copy(&self, server: &Server) -> bool {
-        server.directory_file.is_some_and(|own| self.file != Some(own))
-    }
-
-    /// The wrong shard would confirm a revocation or an erasure that the right one never hears of, and the
-    /// wrong directory must not be obeyed.
-    async fn check(&self, server: &Server) -> Result<(), ApiError> {
-        self.check_shard(server)?;
-        if self.known.is_none() {
-            return Ok(());
-        }
-        let nonce = server.verifier.freshness.load().await?.mark.nonce;
-        if [self.known, self.next].contains(&Some(nonce)) && !self.is_from_a_copy(server) {
-            return Ok(());
-        }
-        let why = "the shard's mark is not the one that the directory has";
-        Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, greeting::OTHER_MARK, why))
-    }
-}
-
 #[derive(Deserialize)]
 struct Wanted {
     #[serde(default)]
     data: Handout,
-}
-
-/// The body of a call that is meant for this shard.
-pub(super) struct Call<T>(pub T);
-
-impl<T: DeserializeOwned> FromRequest<Arc<Server>> for Call<T> {
-    type Rejection = ApiError;
-
-    async fn from_request(request: Request, server: &Arc<Server>) -> Result<Self, ApiError> {
-        let Query(expected) = Query::<Expected>::try_from_uri(request.uri())?;
-        expected.check(server).await?;
-        let body = Bytes::from_request(request, server).await.map_err(ApiError::internal)?;
-        serde_json::from_slice(&body).map(Self).map_err(|error| ApiError::bad_request(error.to_string()))
-    }
 }
 
 async fn greet(

@@ -1,6 +1,7 @@
 //! A node's core at work: it starts the extensions, and serves their routes beside its own.
 
 mod account;
+mod call;
 mod copy_calls;
 mod dropping;
 mod erasure;
