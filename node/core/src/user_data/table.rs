@@ -116,18 +116,42 @@ impl Table {
 
     /// The users' rows, in the form that another node takes.
     pub fn send(&self, conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<(Uid, Row)>> {
-        let owner = |row: &Row| Uid::new(row.get(UID).and_then(Value::as_i64).unwrap_or_default());
         let rows = self.stored.select(conn, &self.of_users(uids))?;
         Ok(rows.into_iter().map(|row| (owner(&row), self.for_sending(row))).collect())
     }
 
-    /// Stores rows from another node for users who have none, and reads them back to compare.
+    /// Stores rows from another node that the table does not hold, and reads them back to compare.
     /// A column that the other node does not have yet gets its default.
-    pub fn receive(&self, conn: &mut Connection, rows: Vec<(Uid, Row)>) -> Result<(), Error> {
-        let mut uids: Vec<Uid> = rows.iter().map(|(uid, _)| *uid).collect();
+    pub fn receive(
+        &self,
+        conn: &mut Connection,
+        rows: impl IntoIterator<Item = (Uid, Row)>,
+    ) -> Result<(), Error> {
+        let mut rows: Vec<Row> = rows.into_iter().map(|(uid, row)| self.as_received(uid, row)).collect();
+        let Some(first) = rows.first() else { return Ok(()) };
+        self.stored.insert(conn, &rows)?;
+        let (keys, mut stored): (Vec<Key>, _) =
+            (rows.iter().map(|row| self.stored.key_of(row)).collect(), Vec::new());
+        // Several users' rows are all that they have, and one statement finds them.
+        let mut uids: Vec<Uid> = rows.iter().map(owner).collect();
         uids.dedup();
-        let rows = rows.into_iter().map(|(uid, row)| self.as_received(uid, row)).collect();
-        self.insert_and_compare(conn, rows, &[self.of_users(&uids)])
+        for filter in if uids.len() > 1 { vec![self.of_users(&uids)] } else { self.stored.with_keys(&keys) } {
+            stored.extend(self.stored.select(conn, &filter)?);
+        }
+        stored.iter_mut().for_each(|row| row.retain(|name, _| first.contains_key(name)));
+        if stored != rows {
+            // Two databases may sort text differently.
+            for rows in [&mut stored, &mut rows] {
+                rows.sort_by_cached_key(|row| Value::from(self.stored.key_of(row)).to_string());
+            }
+        }
+        if stored != rows {
+            return Err(super::cannot_move(format!(
+                "its table `{}` does not hold the user's rows as they were sent; is this node older than the other?",
+                self.name()
+            )));
+        }
+        Ok(())
     }
 
     /// The extent of the users' rows, or of the first `limit` of them.
@@ -157,13 +181,6 @@ impl Table {
     /// Like [`Table::send`], for one page.
     pub fn send_page(&self, conn: &mut Connection, page: &Page) -> QueryResult<Vec<Row>> {
         Ok(self.stored.rows_of(conn, page)?.into_iter().map(|row| self.for_sending(row)).collect())
-    }
-
-    /// Like [`Table::receive`], for some of a user's rows that the table does not hold.
-    pub fn receive_page(&self, conn: &mut Connection, uid: Uid, rows: Vec<Row>) -> Result<(), Error> {
-        let rows: Vec<Row> = rows.into_iter().map(|row| self.as_received(uid, row)).collect();
-        let keys: Vec<Key> = rows.iter().map(|row| self.stored.key_of(row)).collect();
-        self.insert_and_compare(conn, rows, &self.stored.with_keys(&keys))
     }
 
     /// Like [`Table::send`], for those of the rows with these keys that exist.
@@ -229,33 +246,8 @@ impl Table {
         row.extend(self.declared.resident_column.map(|name| (name.to_owned(), 1.into())));
         row
     }
+}
 
-    /// `filters` must find these rows and no others.
-    fn insert_and_compare(
-        &self,
-        conn: &mut Connection,
-        mut rows: Vec<Row>,
-        filters: &[Filter],
-    ) -> Result<(), Error> {
-        let Some(first) = rows.first() else { return Ok(()) };
-        self.stored.insert(conn, &rows)?;
-        let mut stored = Vec::new();
-        for filter in filters {
-            stored.extend(self.stored.select(conn, filter)?);
-        }
-        stored.iter_mut().for_each(|row| row.retain(|name, _| first.contains_key(name)));
-        if stored != rows {
-            // Two databases may sort text differently.
-            for rows in [&mut stored, &mut rows] {
-                rows.sort_by_cached_key(|row| Value::from(self.stored.key_of(row)).to_string());
-            }
-        }
-        if stored != rows {
-            return Err(super::cannot_move(format!(
-                "its table `{}` does not hold the user's rows as they were sent; is this node older than the other?",
-                self.name()
-            )));
-        }
-        Ok(())
-    }
+fn owner(row: &Row) -> Uid {
+    Uid::new(row.get(UID).and_then(Value::as_i64).unwrap_or_default())
 }

@@ -63,7 +63,7 @@ pub(crate) fn write(
     for part in &page.parts {
         let table = catalog.find(&part.table).ok_or_else(|| undeclared(uid, &part.table))?;
         table.delete_keys(conn, uid, &part.changed)?;
-        table.receive_page(conn, uid, part.rows.clone())?;
+        table.receive(conn, part.rows.iter().map(|row| (uid, row.clone())))?;
     }
     if page.to.stage != Stage::Whole {
         save_position(conn, uid, move_number, &page.to)?;
