@@ -12,61 +12,86 @@
 
 mod support;
 
-mod accidents;
-mod assertions;
-mod assignment;
-mod bad_input;
-mod batches;
-mod browserid;
-mod cli;
-mod client;
-mod collections;
-mod database_urls;
-mod devices;
-mod edge;
-mod extensions;
-mod faults;
-mod game;
-mod gate_model;
-mod hardening;
-mod health;
-mod identity;
-mod large_moves_under_faults;
+mod apps {
+    mod client;
+    mod collections;
+    mod devices;
+    mod extensions;
+    mod game;
+    pub mod leaderboards;
+    mod preferences;
+    mod records_model;
+    mod records_sync;
+    mod signed_requests;
+}
 
-mod leaderboards;
-mod leaderboards_under_faults;
-mod loadtest;
-mod mislaid_stores;
-mod moves;
-mod moves_under_faults;
-mod neighbours;
-mod oidc_sign_on;
-mod placement;
-mod postgres;
-mod postgres_failover;
-mod preferences;
-mod providers;
-mod records;
-mod records_model;
-mod records_sync;
-mod replicas;
-mod restore;
-mod revocation;
-mod rollback_model;
-mod rollbacks;
-mod rollbacks_of_sync;
-mod sign_on;
-mod signed_requests;
-mod stable_interfaces;
-mod storage;
-mod strangers;
-mod sync_errors;
-mod sync_hosting;
-mod sync_model;
-mod sync_moves;
-mod sync_nodes;
-mod sync_operation;
-mod sync_records;
-mod sync_storage;
-mod sync_takeover;
-mod upgrade;
+mod backups {
+    mod restore;
+}
+
+mod faults {
+    mod health;
+    mod large_moves;
+    mod leaderboards;
+    mod moves;
+    mod neighbours;
+    mod outages;
+    pub mod replicas;
+}
+
+mod identity {
+    mod assertions;
+    mod browserid;
+    mod edge;
+    mod oidc_sign_on;
+    mod providers;
+    mod revocation;
+    pub mod sign_on;
+    mod strangers;
+    pub mod tokens;
+}
+
+mod operation {
+    mod accidents;
+    mod assignment;
+    mod bad_input;
+    mod cli;
+    mod database_urls;
+    mod hardening;
+    mod loadtest;
+    mod placement;
+    mod stable_interfaces;
+}
+
+mod postgres {
+    mod failover;
+    mod server;
+}
+
+mod rollbacks {
+    mod mislaid_stores;
+    mod model;
+    mod stores;
+    mod sync;
+}
+
+mod storage {
+    mod batches;
+    mod gate_model;
+    pub mod moves;
+    pub mod records;
+    mod shard;
+    mod upgrade;
+}
+
+mod sync {
+    mod errors;
+    mod hosting;
+    mod model;
+    mod moves;
+    mod nodes;
+    mod operation;
+    mod records;
+    pub mod storage;
+    mod takeover;
+}

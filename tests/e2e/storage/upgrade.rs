@@ -81,7 +81,7 @@ async fn the_directory_and_the_commons_grow_out_of_sqlite() {
         (Store::sqlite(cluster.folder(), "d"), Store::sqlite(cluster.folder(), "c"));
     let mut cluster = cluster.launch().await;
     let (alice, bob) = (cluster.login("alice").await, cluster.login("bob").await);
-    crate::moves::furnish(&alice).await;
+    crate::storage::moves::furnish(&alice).await;
     let draft = json!({
         "author": "🦅 '); --\\", "name": "n", "description": "", "category": "TOOLS", "icon": "i", "community": true, "packages": ["p"],
     });
@@ -210,7 +210,7 @@ async fn fill(cluster: &Cluster) -> &'static [&'static str] {
             "/storage/tabs/a",
         ];
     }
-    crate::moves::furnish(&alice).await;
+    crate::storage::moves::furnish(&alice).await;
     for path in ["/records/saves/slot", "/records/saves/gone", "/records/%F0%9F%A6%85/%00"] {
         alice.put(path, json!({"text": "'\\\0é", "ratio": 0.1})).await.ok();
     }

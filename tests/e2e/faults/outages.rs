@@ -2,8 +2,8 @@
 
 use eyrie_client::{Client, Identity};
 
-use crate::identity::Provider;
-use crate::replicas::{Member, redis};
+use crate::faults::replicas::{Member, redis};
+use crate::identity::tokens::Provider;
 use crate::support::*;
 
 #[tokio::test]

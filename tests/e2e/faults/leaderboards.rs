@@ -1,6 +1,6 @@
 //! Entries follow their users through moves, blocks and erasures, and outlast the commons.
 
-use crate::leaderboards::{operate, players, shows, submit};
+use crate::apps::leaderboards::{operate, players, shows, submit};
 use crate::support::*;
 
 const COMMONS_TABLES: [&str; 5] = [

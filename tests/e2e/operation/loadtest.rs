@@ -81,7 +81,8 @@ async fn a_given_server_is_checked_against_thresholds_and_its_own_answers() {
 
 #[tokio::test]
 async fn a_scenario_file_runs_however_it_was_saved_and_its_expectations_are_checked() {
-    let (folder, example) = (tempfile::tempdir().unwrap(), include_str!("../../loadtest/scripts/notes.toml"));
+    let (folder, example) =
+        (tempfile::tempdir().unwrap(), include_str!("../../../loadtest/scripts/notes.toml"));
     let run = async |text: String| {
         let utf16: Vec<u8> = format!("\u{feff}{}", text.replace('\n', "\r\n"))
             .encode_utf16()

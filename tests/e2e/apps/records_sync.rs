@@ -2,7 +2,7 @@
 
 use eyrie_client::{Change, Items};
 
-use crate::records::{fill, ids, version};
+use crate::storage::records::{fill, ids, version};
 use crate::support::*;
 
 const DAY: i64 = 86_400;

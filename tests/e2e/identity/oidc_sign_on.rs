@@ -1,6 +1,6 @@
 //! Sign-in from a browser, with providers that answer as the real ones' documentation shows.
 
-use crate::sign_on::{App, Browser, query};
+use crate::identity::sign_on::{App, Browser, query};
 use crate::support::*;
 
 /// A provider whose codes are nonces. Its ID token and its userinfo have these further claims.

@@ -2,7 +2,7 @@
 
 use eyrie::{Mode, Servers, Settings};
 
-use crate::sign_on::{Browser, with_provider};
+use crate::identity::sign_on::{Browser, with_provider};
 use crate::support::*;
 
 /// An edge that registers itself, and its `public_url`.

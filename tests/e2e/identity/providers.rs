@@ -2,7 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::sign_on::{App, Browser, query};
+use crate::identity::sign_on::{App, Browser, query};
 use crate::support::*;
 
 async fn cluster_with(kind: &str, provider: &StandIn, more: &str) -> Cluster {

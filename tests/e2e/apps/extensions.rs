@@ -1,6 +1,6 @@
 //! Applications that are not Eyrie's own. `examples/inventory` tests a whole binary with one.
 
-#[path = "../../examples/inventory/src/inventory.rs"]
+#[path = "../../../examples/inventory/src/inventory.rs"]
 mod inventory;
 
 use std::sync::Arc;

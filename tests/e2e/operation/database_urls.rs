@@ -5,7 +5,7 @@ use diesel::dsl::sql;
 use diesel::sql_types::Text;
 use eyrie_shared::db::Connection;
 
-use crate::replicas::Member;
+use crate::faults::replicas::Member;
 use crate::support::*;
 
 /// Tells whether the connection is encrypted.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::support::mozilla::{Mozilla, SECRET, handmade_token, token_request};
 use crate::support::*;
-use crate::sync_storage::records;
+use crate::sync::storage::records;
 
 /// Runs `eyrie init --sync`, with keys in place of Mozilla's account servers. Gives what it printed.
 async fn init(folder: &Path, public_url: &str, port: u16) -> String {
@@ -117,8 +117,8 @@ async fn the_sample_nginx_settings_admit_the_largest_request() {
     let (folder, url) = (folder.path(), local(port + 1));
     init(folder, &url, port).await;
     let _server = serve(folder, port).await;
-    let sample =
-        include_str!("../../deploy/nginx-sync.conf").replace("127.0.0.1:8000", &format!("127.0.0.1:{port}"));
+    let sample = include_str!("../../../deploy/nginx-sync.conf")
+        .replace("127.0.0.1:8000", &format!("127.0.0.1:{port}"));
     let sample = sample.replace("listen 443 ssl;", &format!("listen 127.0.0.1:{};", port + 1));
     let sample: Vec<&str> = sample.lines().filter(|line| !line.contains("ssl")).collect();
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]

@@ -135,7 +135,7 @@ async fn everything_works_through_pgbouncer_in_transaction_mode() {
         let _pgbouncer = Process::spawn(pgbouncer, folder).listening(port).await;
 
         let cluster = cluster_on(&server, port, 2).launch().await;
-        crate::moves::there_and_back(&cluster).await;
+        crate::storage::moves::there_and_back(&cluster).await;
         let players = Players::start(&cluster, 8).await;
         cluster.eyrie(&format!("nodes drain {}", cluster.nodes[0].url)).await.unwrap();
         players.check().await;
@@ -162,7 +162,7 @@ async fn a_user_and_a_whole_store_go_between_postgres_and_mariadb() {
     });
     (cluster.nodes[0].shard, cluster.nodes[1].shard) = (Store::on(&postgres), Store::on(&mariadb));
     let mut cluster = cluster.launch().await;
-    crate::moves::there_and_back(&cluster).await;
+    crate::storage::moves::there_and_back(&cluster).await;
 
     let export = cluster.login("alice").await.get("/export").await.ok();
     for (index, server) in [mariadb, postgres].iter().enumerate() {

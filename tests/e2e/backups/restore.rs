@@ -4,7 +4,7 @@ use crate::support::*;
 async fn a_live_backup_restores_whole_and_no_uid_comes_round_again() {
     let mut cluster = Cluster::machine(2).on_sqlite();
     cluster.start(Role::Machine).await;
-    let export = crate::moves::furnish(&cluster.login("alice").await).await;
+    let export = crate::storage::moves::furnish(&cluster.login("alice").await).await;
     cluster.eyrie("backup copy --config machine.toml").await.unwrap();
     assert!(cluster.eyrie("backup copy --config machine.toml").await.unwrap_err().contains("not empty"));
     let (alice, bob) = (cluster.login("alice").await, cluster.login("bob").await);
