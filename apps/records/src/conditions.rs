@@ -1,6 +1,6 @@
 //! `If-Match` and `If-None-Match` (RFC 9110, section 13).
 
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use eyrie_node_core::{Error, Location};
 use headers::{ETag, Header, IfNoneMatch};
 use utoipa::IntoParams;
@@ -27,11 +27,11 @@ pub(super) struct Conditions {
 impl Conditions {
     pub fn of(subject: &'static str, headers: &HeaderMap) -> Result<Self, Error> {
         let tags = |name: &'static str| {
-            let Some(first) = headers.get(name) else { return Ok(None) };
-            // A tag without its quotes would match nothing, and so let a write through.
-            let tags = IfNoneMatch::decode(&mut headers.get_all(name).iter())
-                .ok()
-                .filter(|_| first == "*" || first.as_bytes().ends_with(b"\""));
+            let lines = headers.get_all(name);
+            if lines.iter().next().is_none() {
+                return Ok(None);
+            }
+            let tags = IfNoneMatch::decode(&mut lines.iter()).ok().filter(|_| lines.iter().all(is_quoted));
             tags.map(Some).ok_or_else(|| {
                 Error::bad_request(format!("{name} takes `*`, or ETags in their quotes"))
                     .at(Location::Header, name)
@@ -62,6 +62,12 @@ impl Conditions {
         Error::new(StatusCode::PRECONDITION_FAILED, "precondition-failed", description)
             .at(Location::Header, header)
     }
+}
+
+/// A tag without its quotes would match nothing, and so let a write through.
+fn is_quoted(line: &HeaderValue) -> bool {
+    let is_tag = |tag: &str| tag.trim().parse::<ETag>().is_ok();
+    line == "*" || line.to_str().is_ok_and(|tags| tags.split(',').all(is_tag))
 }
 
 /// A proxy that compresses a reply marks its ETag as weak, or adds the encoding to it. It still names our version.

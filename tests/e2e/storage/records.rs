@@ -66,11 +66,10 @@ async fn conditions_and_patches_work_as_for_preferences() {
     let first = with("PUT", "if-none-match", "*", r#"{"a":1,"b":{"c":2}}"#).await.header("etag").to_owned();
     with("PUT", "if-none-match", "*", "{}").await.refused(412, "precondition-failed", "record's");
     assert_eq!(with("GET", "if-none-match", &first, "").await.code, 304);
-    with("PUT", "if-none-match", first.trim_matches('"'), "{}").await.refused(
-        400,
-        "invalid-request",
-        "quotes",
-    );
+    let unquoted = first.trim_matches('"');
+    for tags in [unquoted.to_owned(), format!("{unquoted}, \"other\"")] {
+        with("PUT", "if-none-match", &tags, "{}").await.refused(400, "invalid-request", "quotes");
+    }
 
     let patched = with("PATCH", "if-match", &first, r#"{"a":null,"b":{"d":3}}"#).await;
     assert_eq!(patched.json["data"], json!({"b": {"c": 2, "d": 3}}));
