@@ -121,8 +121,9 @@ impl Setup {
     /// a database server. Most writes do not need this.
     ///
     /// `apply` runs in one transaction with the gates of the users whom it is given, each user at
-    /// most once. It gives an output for each input, in order, or `None` for one that it left alone.
-    /// If it fails with an error of its own, it is undone, and every input gets `None`.
+    /// most once. It gives an output for each input, in order. An input that it leaves alone gets `None`, and so
+    /// do all if it fails with an error of its own. [`Batch::write`] then applies each of those by itself, and
+    /// such a lone input must get an output or an error.
     #[expect(clippy::type_complexity, reason = "an alias would be one more name in the public interface")]
     pub fn batch<In: Send + 'static, Out: Send + 'static>(
         &mut self,
