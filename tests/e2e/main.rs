@@ -69,6 +69,8 @@ mod postgres {
 }
 
 mod rollbacks {
+    mod copies;
+    mod false_alarms;
     mod mislaid_stores;
     mod model;
     mod stores;

@@ -1,16 +1,16 @@
-//! Stores that go back in time, or are copied, under the real binary.
+//! Stores that go back in time, under the real binary.
 
 use eyrie_client::Change;
 
 use crate::support::*;
 
-const EVERYTHING: [Role; 3] = [Role::Node(0), Role::Node(1), Role::TokenServer];
+pub(super) const EVERYTHING: [Role; 3] = [Role::Node(0), Role::Node(1), Role::TokenServer];
 
-async fn write(user: &Session, id: &str) -> i64 {
+pub(super) async fn write(user: &Session, id: &str) -> i64 {
     user.put(&format!("/records/notes/{id}"), json!({})).await.ok()["version"].as_i64().unwrap()
 }
 
-async fn ids(user: &Session) -> Vec<String> {
+pub(super) async fn ids(user: &Session) -> Vec<String> {
     let page = user.get("/records/notes").await.ok();
     page["records"]
         .as_array()
@@ -21,7 +21,7 @@ async fn ids(user: &Session) -> Vec<String> {
 }
 
 /// The code, and `lost_after`.
-async fn since(user: &Session, version: i64) -> (u16, Option<i64>) {
+pub(super) async fn since(user: &Session, version: i64) -> (u16, Option<i64>) {
     let answer = user.get(&format!("/records/notes?since={version}")).await;
     (answer.code, answer.json["lost_after"].as_i64())
 }
@@ -44,7 +44,7 @@ async fn put_all_back(cluster: &mut Cluster, [directory, shard]: &[Snapshot; 2])
 }
 
 /// Spares a test the 30 s for which a node stays with a directory that has stopped.
-async fn forget_when_greeted(cluster: &mut Cluster, node: usize) {
+pub(super) async fn forget_when_greeted(cluster: &mut Cluster, node: usize) {
     cluster.kill(Role::Node(node)).await;
     cluster.nodes[node].shard.sql("UPDATE eyrie_mark SET heard_at = 0");
     cluster.start(Role::Node(node)).await;
@@ -381,59 +381,6 @@ async fn a_nodes_own_word_moves_blocks_and_deletes_nobody() {
 }
 
 #[tokio::test]
-async fn a_copy_of_the_directory_serves_nobody_and_is_not_obeyed() {
-    let mut live = Cluster::plan(2).apart().launch().await;
-    let alice = live.login("alice").await;
-    write(&alice, "a").await;
-    live.settle().await;
-
-    let mut copy = Cluster::plan(0).apart();
-    copy.open_directory().await;
-    copy.directory.go_back_to(&live.directory.snapshot());
-    let bob = live.login("bob").await;
-    write(&bob, "b").await;
-    live.settle().await;
-    copy.start(Role::TokenServer).await;
-    eventually("the copy has met its rival", async || {
-        copy.ask("alice", json!({})).await.text.contains("follows another running directory")
-    })
-    .await;
-    assert_eq!(copy.ask("carol", json!({})).await.outcome(), (503, "recovering"));
-    copy.eyrie("users delete 1").await.unwrap();
-    assert!(copy.eyrie("doctor").await.unwrap_err().contains("of which this is a copy"));
-    assert!(copy.eyrie("recover").await.unwrap_err().contains("--force"));
-    assert_eq!((ids(&alice).await.len(), live.login("carol").await.uid), (1, 3));
-    live.settle().await;
-
-    // It stays out when the other has gone, until the operator says otherwise.
-    live.kill(Role::TokenServer).await;
-    for node in 0..2 {
-        forget_when_greeted(&mut live, node).await;
-    }
-    assert_eq!(copy.ask("bob", json!({})).await.code, 503);
-    copy.eyrie("recover").await.unwrap();
-    eventually("the copy serves", async || copy.ask("bob", json!({})).await.code == 200).await;
-    assert_eq!(ids(&copy.login("bob").await).await, ["b"]);
-}
-
-#[tokio::test]
-async fn a_copy_of_the_directory_that_signs_someone_up_at_once_does_not_take_the_node() {
-    let live = Cluster::plan(1).apart().launch().await;
-    write(&live.login("alice").await, "a").await;
-    let mut copy = Cluster::plan(0).apart();
-    copy.open_directory().await;
-    live.settle().await;
-    copy.directory.go_back_to(&live.directory.snapshot());
-    copy.start(Role::TokenServer).await;
-    copy.ask("newcomer", json!({})).await;
-    eventually("the copy has met its rival", async || {
-        copy.ask("alice", json!({})).await.text.contains("follows another running directory")
-    })
-    .await;
-    assert_eq!(ids(&live.login("alice").await).await, ["a"]);
-}
-
-#[tokio::test]
 async fn a_lost_accounts_token_is_refused_although_the_copy_has_a_call_waiting() {
     let mut cluster = Cluster::machine(1);
     cluster.start(Role::Machine).await;
@@ -449,62 +396,4 @@ async fn a_lost_accounts_token_is_refused_although_the_copy_has_a_call_waiting()
     let bob = cluster.login("bob").await;
     put_all_back(&mut cluster, &copy).await;
     assert_eq!(bob.put("/records/notes/more", json!({})).await.code, 401);
-}
-
-#[tokio::test]
-async fn crashes_replicas_and_long_outages_are_not_taken_for_rollbacks() {
-    let mut cluster = Cluster::of(2).await;
-    let (second_server, _running) = cluster.replica(Role::TokenServer).await;
-    let (alice, mut versions) = (cluster.login("alice").await, Vec::new());
-    versions.push(write(&alice, "first").await);
-    for (round, role) in EVERYTHING.into_iter().enumerate() {
-        cluster.kill(role).await;
-        cluster.manual.advance(7 * 86_400);
-        let assertion = cluster.signer.jwt(&cluster.claims(&format!("new{round}")));
-        let token =
-            send(request("GET", &format!("{second_server}/1.0/app/1.0")).bearer_auth(assertion)).await;
-        cluster.revive(role).await;
-        cluster.session(token).increment().await.ok();
-        cluster.settle().await;
-        let alice = cluster.login("alice").await;
-        versions.push(write(&alice, "more").await);
-        for version in &versions {
-            assert_eq!(since(&alice, *version).await, (200, None));
-        }
-        assert_eq!(cluster.directory.count("eyrie_marks WHERE standing <> 0 OR since <> 0"), 0);
-    }
-}
-
-#[tokio::test]
-async fn a_lost_reply_to_a_greeting_is_not_taken_for_a_rollback() {
-    let mut cluster = Cluster::of(1).await;
-    let alice = cluster.login("alice").await;
-    cluster.settle().await;
-    cluster.kill(Role::TokenServer).await;
-    // The directory has sent its next mark, and has not heard that the shard took it.
-    cluster.directory.sql("UPDATE eyrie_marks SET known_count = known_count - 1, known_nonce = 1");
-    cluster.start(Role::TokenServer).await;
-    alice.increment().await.ok();
-    cluster.login("bob").await.increment().await.ok();
-    assert_eq!(cluster.directory.count("eyrie_marks WHERE since <> 0"), 0);
-}
-
-#[tokio::test]
-async fn an_idle_machine_writes_to_none_of_its_stores() {
-    let mut cluster = Cluster::plan(1);
-    cluster.start(Role::Machine).await;
-    cluster.login("alice").await.increment().await.ok();
-    cluster.settle().await;
-    let state = || {
-        (
-            cluster.directory.column("value", "eyrie_counters WHERE name = 'writes'"),
-            cluster.nodes[0].shard.column("mark_count", "eyrie_mark"),
-        )
-    };
-    let before = state();
-    // A greeting vouches for the gates of all tokens that are a minute old, so this one's refusal shows that one came.
-    let lost = cluster.token_with(0, json!({"uid": 9, "account": 1}));
-    cluster.manual.advance(120);
-    eventually("the node is greeted", async || lost.get("/game").await.code == 401).await;
-    assert_eq!(state(), before);
 }
