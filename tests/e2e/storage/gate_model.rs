@@ -127,8 +127,13 @@ async fn follow(cluster: &Cluster, uid: i64, schedule: Vec<Action>) {
                     "move_number": model.latest.0, "step": STEPS[model.latest.1],
                 });
                 let hands_out = step == "fence" && model.latest == (move_number, 1);
+                // The leaderboard's rows are written in the background, at any time.
+                let mut answer = reply.json[0].clone();
+                if let Some(tables) = answer.get_mut("data").and_then(Value::as_object_mut) {
+                    tables.retain(|name, _| !["eyrie_players", "eyrie_scores"].contains(&name.as_str()));
+                }
                 assert_eq!(
-                    reply.json[0],
+                    answer,
                     with(json!({"gate": gate}), json!({"data": hands_out.then(|| dump(model.number))}))
                 );
             }
