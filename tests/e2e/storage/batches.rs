@@ -68,18 +68,20 @@ async fn batched_increments_give_what_single_ones_would() {
 
     let writes = || cluster.nodes[0].shard.column("writes", "gates WHERE uid = 1")[0];
     let before = writes();
-    let first = send_together(
-        &node,
-        [increment(0, "a"), increment(1, "a"), increment(1, "b"), increment(3, "a"), increment(4, "a")],
-    )
-    .await;
-    assert_eq!(numbers(&first), [11, 21, 22, -409, 1]);
+    let first =
+        send_together(&node, [increment(0, "a"), increment(1, "a"), increment(1, "b"), increment(4, "a")])
+            .await;
+    assert_eq!(numbers(&first), [11, 21, 22, 1]);
     assert!(writes() > before, "on SQLite, only a batch changes the gate's row");
 
-    // One repeated key undoes the batch, and then each counts exactly once.
+    // A repeated key gets its first answer, beside new ones.
     let second = send_together(&node, [increment(0, "a"), increment(1, "c"), increment(2, "a")]).await;
     assert_eq!(numbers(&second), [11, 23, 31]);
-    assert_eq!(cluster.nodes[0].shard.column("number", "games WHERE uid <= 3 ORDER BY uid"), [11, 23, 31]);
+
+    // One refusal undoes the batch, and then each counts exactly once.
+    let third = send_together(&node, [increment(0, "d"), increment(3, "a"), increment(2, "a")]).await;
+    assert_eq!(numbers(&third), [12, -409, 31]);
+    assert_eq!(cluster.nodes[0].shard.column("number", "games WHERE uid <= 3 ORDER BY uid"), [12, 23, 31]);
 }
 
 #[tokio::test]
