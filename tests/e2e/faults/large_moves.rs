@@ -109,6 +109,7 @@ async fn what_expires_during_a_copy_is_swept_after_it_and_holds_up_no_other_swee
     for (batch, uid) in (1..).zip([1; 20].into_iter().chain([9])) {
         old.sql(&format!("INSERT INTO eyrie_sync_batches VALUES ({uid}, {batch}, 'tabs', {batch}, 0, 0)"));
     }
+    new.sql("INSERT INTO eyrie_record_stores VALUES (9, 1, 0, 0); INSERT INTO eyrie_buckets VALUES (9, 1, 'tabs', 1, 1, 0)");
     new.sql("INSERT INTO eyrie_records (uid, bucket, id, version, expires_at, size, payload) VALUES (9, 1, 'a', 1, 1, 0, '')");
     eventually("both shards have swept", async || {
         old.count("eyrie_sync_batches WHERE uid = 9") + new.count("eyrie_records WHERE uid = 9") == 0
