@@ -43,9 +43,19 @@ impl BuiltInBoard {
         score.keep(shard, leader.uid, &board, now).map(drop)
     }
 
-    /// Call it inside the user's write. It also takes back an entry from a shard that is lost.
+    /// Call it inside the user's write.
     pub fn withdraw(self, shard: &mut Connection, uid: Uid, now: i64) -> Result<(), Error> {
         super::scores::delete(shard, uid, Ranking { board: self.0, period_start: 0 })?;
-        Ok(players::touch(shard, uid, now)?)
+        Ok(players::renew(shard, &[uid], now)?)
+    }
+
+    /// Deletes the entries that these shards have published for these users.
+    pub fn remove_entries(self, commons: &mut Connection, stale: &[(Uid, String)]) -> Result<(), Error> {
+        super::entries::lock(commons)?;
+        let mut old = super::entries::of(commons, &stale.iter().map(|(uid, _)| *uid).collect::<Vec<_>>())?;
+        old.retain(|entry| {
+            entry.score.board == self.0 && stale.contains(&(entry.score.uid, entry.shard.clone()))
+        });
+        Ok(super::entries::replace(commons, &old, &[])?)
     }
 }

@@ -45,12 +45,6 @@ pub(super) fn note_change(conn: &mut Connection, uid: Uid, now: i64) -> QueryRes
     save(conn, uid, false, now)
 }
 
-/// For a change that is not the user's doing. It leaves a block as it is.
-pub(super) fn touch(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<()> {
-    let is_blocked = find(conn, &[uid])?.pop().is_some_and(|player| player.is_blocked == 1);
-    save(conn, uid, is_blocked, now)
-}
-
 /// Has the user published anew, as one who lives here now.
 pub(super) fn renew(conn: &mut Connection, uids: &[Uid], now: i64) -> QueryResult<()> {
     diesel::update(players::table.filter(players::uid.eq_any(uids)))

@@ -162,6 +162,21 @@ async fn moving_back_finds_abandoned_data_unless_the_user_has_erased_theirs() {
 }
 
 #[tokio::test]
+async fn leaving_a_dead_nodes_board_does_not_cost_a_player_their_abandoned_data() {
+    let mut cluster = Cluster::of(2).await;
+    cluster.client("alice").save_game(77, None).await.unwrap();
+    eventually("she is on the board", async || cluster.commons.count("eyrie_entries") == 1).await;
+    cluster.kill(Role::Node(0)).await;
+    cluster.eyrie(&format!("users move 1 --to {} --abandon-data", cluster.nodes[1].url)).await.unwrap();
+    eventually("she is off the board", async || cluster.commons.count("eyrie_entries") == 0).await;
+    cluster.revive(Role::Node(0)).await;
+    cluster.settle().await;
+    cluster.eyrie(&format!("users move 1 --to {} --force", cluster.nodes[0].url)).await.unwrap();
+    assert_eq!(cluster.login("alice").await.number().await, 77);
+    eventually("she is back on it", async || cluster.commons.count("eyrie_entries") == 1).await;
+}
+
+#[tokio::test]
 async fn a_node_on_the_wrong_shard_is_not_drained_and_a_dead_ones_user_leaves_the_board() {
     let mut cluster = Cluster::of(2).await;
     cluster.client("alice").save_game(5, Some("Alice")).await.unwrap();
