@@ -18,7 +18,8 @@ pub(super) fn users(cluster: &Cluster, count: usize) -> anyhow::Result<()> {
     );
     cluster.sql("directory", &users)?;
     let games = format!(
-        "INSERT INTO gates SELECT n, 0, 0, 0, 0, 0, 1, 0, 0 FROM {numbers} ORDER BY n; INSERT INTO games SELECT uid, 0, NULL, TRUE FROM gates"
+        "INSERT INTO gates (uid, state, epoch, reason, move_number, step, writes) SELECT n, 0, 0, 0, 0, 0, 1 FROM {numbers} ORDER BY n;
+         INSERT INTO games (uid, number, listed) SELECT uid, 0, TRUE FROM gates"
     );
     cluster.sql("node1", &games)
 }
