@@ -64,6 +64,11 @@ impl TokenServer {
         for provider in changed {
             server.directory.users.record_provider(provider).await?;
         }
+        for provider in server.directory.users.removed_providers(server.providers.facts()).await? {
+            tracing::warn!(provider = provider.name, "signing out the users of a provider that was removed");
+            sign_on::revoke_users_of(&server, &provider).await?;
+            server.directory.users.record_provider(provider).await?;
+        }
         if server.directory.settings().offers(Service::App) {
             sign_on::sign_out_delisted(&server).await?;
             sign_on::start_background_work(&server, &tasks);

@@ -10,6 +10,8 @@ use super::{UserRow, Users};
 use crate::error::DirectoryError;
 
 const PAGE: u16 = 500;
+/// In place of the digest of an allow-list: the provider was removed.
+const NOBODY: &str = "nobody";
 
 /// A row of `eyrie_providers`.
 #[derive(Clone, Debug, PartialEq, Queryable, Insertable)]
@@ -65,6 +67,21 @@ impl Users {
             Ok(all.iter().filter(|provider| !stored.contains(provider)).cloned().collect())
         };
         self.store.database.long_snapshot(check).await
+    }
+
+    /// The providers that have left the settings since the last start. Record each once its users are signed out.
+    pub async fn removed_providers(
+        &self,
+        all: Vec<ProviderFacts>,
+    ) -> Result<Vec<ProviderFacts>, DirectoryError> {
+        let stored: Vec<ProviderFacts> = self.store.read(|conn| Ok(providers::table.load(conn)?)).await?;
+        let is_gone =
+            |old: &ProviderFacts| old.allow_list != NOBODY && all.iter().all(|new| new.name != old.name);
+        Ok(stored
+            .into_iter()
+            .filter(is_gone)
+            .map(|old| ProviderFacts { allow_list: NOBODY.to_owned(), ..old })
+            .collect())
     }
 
     pub async fn record_provider(&self, facts: ProviderFacts) -> Result<(), DirectoryError> {

@@ -45,6 +45,20 @@ async fn someone_who_is_taken_off_an_allow_list_loses_their_token() {
 }
 
 #[tokio::test]
+async fn removing_a_provider_ends_the_tokens_of_its_users_alone() {
+    let mut cluster = Cluster::plan(1);
+    cluster.more_settings =
+        "[[identity]]\nname = 'old'\nkind = 'oidc'\nissuer = 'urn:old'\naudiences = ['my-app']\njwks_file = 'acme.json'".into();
+    let mut cluster = cluster.launch().await;
+    let (alice, bob) =
+        (cluster.login("alice").await, cluster.session(cluster.ask("bob", json!({"iss": "urn:old"})).await));
+    cluster.more_settings.clear();
+    cluster.restart(Role::TokenServer).await;
+    cluster.settle().await;
+    assert_eq!((alice.get("/game").await.code, bob.get("/game").await.code), (200, 401));
+}
+
+#[tokio::test]
 async fn replicas_without_redis_take_no_write_twice() {
     let (app, sync) = (Cluster::of(1).await, Cluster::plan(1).for_sync().launch().await);
     let (alice, firefox) = (app.login("alice").await, sync.sync_login("alice").await);

@@ -6,11 +6,12 @@ use std::collections::HashMap;
 use diesel::prelude::*;
 use eyrie_migrations::directory::users;
 use eyrie_migrations::sign_on::{logins, profiles, service_tokens, sessions};
-use eyrie_node_assignment::DirectoryError;
+use eyrie_node_assignment::{DirectoryError, ProviderFacts};
 use eyrie_shared::Uid;
 use eyrie_shared::db::Connection;
 
 use crate::TokenServer;
+use crate::identity::Profile;
 
 const PAGE: i64 = 500;
 
@@ -37,6 +38,29 @@ pub(crate) async fn sign_out_delisted(server: &TokenServer) -> Result<(), Direct
 
 /// After a change to a list, ends the tokens of each user who is not known to be on it. Those who are fetch new ones.
 pub(crate) async fn revoke_delisted(server: &TokenServer) -> Result<(), DirectoryError> {
+    revoke_where(server, |key, profile| server.providers.still_admit(key, profile).is_err()).await
+}
+
+/// Ends the tokens and the sessions of everyone who signed in with a provider that the settings no longer have.
+pub(crate) async fn revoke_users_of(
+    server: &TokenServer,
+    removed: &ProviderFacts,
+) -> Result<(), DirectoryError> {
+    let remaining = server.providers.facts();
+    let mut endings = vec![&removed.name, &removed.sync_domain];
+    endings
+        .retain(|ending| remaining.iter().all(|other| ![&other.name, &other.sync_domain].contains(ending)));
+    revoke_where(server, |key, _| {
+        key.rsplit_once('@').is_some_and(|(_, ending)| endings.iter().any(|own| *own == ending))
+    })
+    .await
+}
+
+/// `is_doubtful` takes a user's key in the directory, and their stored profile.
+async fn revoke_where(
+    server: &TokenServer,
+    is_doubtful: impl Fn(&str, Option<Profile>) -> bool,
+) -> Result<(), DirectoryError> {
     let mut after = Uid::MIN;
     loop {
         let next = move |conn: &mut Connection| {
@@ -52,8 +76,7 @@ pub(crate) async fn revoke_delisted(server: &TokenServer) -> Result<(), Director
         let Some(&(last, _)) = page.last() else { return Ok(()) };
         after = last;
         let profile = |uid| serde_json::from_str(profiles.get(uid)?).ok();
-        let doubtful =
-            page.iter().filter(|(uid, key)| server.providers.still_admit(key, profile(uid)).is_err());
+        let doubtful = page.iter().filter(|(uid, key)| is_doubtful(key, profile(uid)));
         server.directory.users.revoke_many(doubtful.map(|(uid, _)| *uid).collect()).await?;
     }
 }

@@ -26,7 +26,7 @@ use eyrie_shared::{Tasks, Uid};
 use sha2::{Digest, Sha256};
 
 pub use apps::{App, Apps};
-pub(crate) use delisted::{revoke_delisted, sign_out_delisted};
+pub(crate) use delisted::{revoke_delisted, revoke_users_of, sign_out_delisted};
 pub(crate) use protocol::protocol_routes;
 
 use crate::TokenServer;
