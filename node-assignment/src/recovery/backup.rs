@@ -73,7 +73,7 @@ impl Backup {
         let copy_all = async {
             let before = move_counter().await?;
             for (store, copy) in &stores {
-                files::copy(&store.path, copy).with_context(|| format!("cannot copy the {}", store.label))?;
+                files::copy(&store.path, copy, 0).with_context(|| format!("cannot copy the {}", store.label))?;
             }
             ensure!(
                 before.is_some() && before == move_counter().await?,

@@ -16,6 +16,9 @@ pub enum DbError {
     /// Another transaction got there first, and ours was undone.
     #[error("the database is too busy: {0}")]
     Conflict(String),
+    /// A copy of a store could not be written.
+    #[error("{0}")]
+    Disk(String),
     /// A fault of ours, or stored data that we cannot read.
     #[error("unexpected database result: {0}")]
     Unexpected(String),
@@ -24,6 +27,12 @@ pub enum DbError {
 impl DbError {
     pub fn unexpected(error: impl ToString) -> Self {
         Self::Unexpected(error.to_string())
+    }
+}
+
+impl From<std::io::Error> for DbError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Disk(error.to_string())
     }
 }
 

@@ -59,6 +59,13 @@ impl Default for DatabaseSettings {
     }
 }
 
+impl DatabaseSettings {
+    /// What a copy of a store leaves free on a disk, so that no shard there runs short by it.
+    pub fn reserve_beside_copies(&self) -> u64 {
+        self.min_free_bytes.saturating_mul(2)
+    }
+}
+
 /// A handle to one database. It connects on first use, and replaces lost connections unseen.
 #[derive(Clone)]
 pub struct Database {
@@ -66,7 +73,7 @@ pub struct Database {
     writer: Arc<Writer>,
     /// Whether requests that arrive together share their statements.
     batches: bool,
-    min_free_bytes: u64,
+    settings: DatabaseSettings,
 }
 
 impl Database {
@@ -81,16 +88,15 @@ impl Database {
         let timeout = Duration::from_secs(settings.timeout.get().into());
         let batches = settings.batch_on_sqlite || !url.dialect().is_embedded();
         let pool = Arc::new(Pool::new(url, settings.pool_size.get().into(), timeout));
-        Self {
-            writer: Arc::new(Writer::start(&pool, lock)),
-            pool,
-            batches,
-            min_free_bytes: settings.min_free_bytes,
-        }
+        Self { writer: Arc::new(Writer::start(&pool, lock)), pool, batches, settings }
     }
 
     pub fn url(&self) -> &DatabaseUrl {
         &self.pool.url
+    }
+
+    pub fn settings(&self) -> &DatabaseSettings {
+        &self.settings
     }
 
     /// How many connections for reading are busy, and how many idle.

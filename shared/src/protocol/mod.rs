@@ -20,6 +20,8 @@ pub mod greeting;
 pub mod hawk;
 pub mod keys;
 mod service;
+#[cfg(feature = "server")]
+pub mod snapshot;
 mod stored_enum;
 pub mod token;
 mod uid;

@@ -1,5 +1,7 @@
 //! Telling whether a running Eyrie uses a database server. Each asks its stores something every second.
 
+use std::time::{Duration, Instant};
+
 use diesel::RunQueryDsl;
 use diesel::dsl::sql;
 use diesel::sql_types::BigInt;
@@ -19,6 +21,18 @@ const MYSQL: &str = "SELECT COUNT(*) FROM information_schema.processlist \
     WHERE db = DATABASE() AND id <> CONNECTION_ID() AND (command <> 'Sleep' OR time < 3)";
 
 impl Connection {
+    /// Like [`Connection::has_active_users`], but it waits out a server that has only just stopped.
+    pub fn stays_in_use(&mut self) -> Result<bool, DbError> {
+        let deadline = Instant::now() + Duration::from_secs(4);
+        while self.has_active_users()? {
+            if Instant::now() > deadline {
+                return Ok(true);
+            }
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        Ok(false)
+    }
+
     /// Whether another process has used this database in the last three seconds. Always false for a file.
     pub fn has_active_users(&mut self) -> Result<bool, DbError> {
         let query = match self.dialect() {

@@ -1,6 +1,7 @@
 //! The connection that queries are written against.
 
 use diesel::SqliteConnection;
+use diesel::connection::SimpleConnection;
 
 use super::{DatabaseUrl, Dialect};
 use crate::db::DbError;
@@ -30,6 +31,14 @@ pub(in crate::db) type OpenError = Box<dyn std::error::Error>;
 impl Connection {
     pub fn open(url: &DatabaseUrl) -> Result<Self, DbError> {
         Self::open_for(Access::Any, url)
+    }
+
+    /// For reading a store that may be a backup, or may not exist: no file is created or changed.
+    pub fn open_as_it_is(url: &DatabaseUrl) -> Result<Self, DbError> {
+        let Some(file) = url.file() else { return Self::open(url) };
+        let mut conn = super::files::open_without_setup(file)?;
+        conn.batch_execute(super::sqlite::WAIT_FOR_LOCKS)?;
+        Ok(Self::Sqlite(conn))
     }
 
     pub(in crate::db) fn open_for(access: Access, url: &DatabaseUrl) -> Result<Self, DbError> {

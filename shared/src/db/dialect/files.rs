@@ -6,19 +6,16 @@ use diesel::connection::SimpleConnection;
 use diesel::sql_types::{BigInt, Text};
 use diesel::{Connection as _, QueryableByName, RunQueryDsl, SqliteConnection};
 
-use super::sqlite::create_private_file;
-use crate::db::{Connection, DatabaseUrl, DbError, Sql};
+use crate::db::{Connection, DatabaseUrl, DbError, Sql, SqlValue};
+use crate::disk;
 
-/// Writes a consistent, durable copy of the database at `source`, which may be in use.
-pub fn copy(source: &Path, target: &Path) -> Result<(), DbError> {
-    let failed =
-        |error: std::io::Error| DbError::Unavailable(format!("cannot write {}: {error}", target.display()));
-    let mut conn = Connection::open(&DatabaseUrl::Sqlite(source.to_owned()))?;
-    create_private_file(target).map_err(failed)?;
-    diesel::sql_query("VACUUM INTO ?")
-        .bind::<Text, _>(target.to_string_lossy().into_owned())
-        .execute(&mut conn)?;
-    std::fs::File::options().write(true).open(target).and_then(|file| file.sync_all()).map_err(failed)
+/// Writes a consistent, durable copy of the database at `source`, which may be in use. It leaves `reserve` bytes free.
+pub fn copy(source: &Path, target: &Path, reserve: u64) -> Result<(), DbError> {
+    let mut conn = Connection::open_as_it_is(&DatabaseUrl::Sqlite(source.to_owned()))?;
+    let size = Sql::new("SELECT page_size * page_count FROM pragma_page_size, pragma_page_count");
+    disk::ensure_room(target, size.rows::<BigInt>().get_result::<i64>(&mut conn)?.unsigned_abs(), reserve)?;
+    let vacuum = Sql::new("VACUUM INTO ?").bind(SqlValue::Text(Some(target.to_string_lossy())));
+    disk::write_steadily(target, || Ok(vacuum.execute(&mut conn).map(drop)?))
 }
 
 /// False for a file that was made without the means to give deleted data's space back.
@@ -59,8 +56,10 @@ pub fn is_in_use(path: &Path) -> bool {
             .is_ok_and(|conn| lock(conn).is_err_and(|error| error.to_string().contains("locked")))
 }
 
-/// Opens a file without changing its journal mode.
+/// Opens a file without creating it, or changing its journal mode.
 pub fn open_without_setup(path: &Path) -> Result<SqliteConnection, DbError> {
+    path.metadata()
+        .map_err(|error| DbError::Unavailable(format!("cannot open {}: {error}", path.display())))?;
     SqliteConnection::establish(&path.to_string_lossy())
         .map_err(|error| DbError::Unavailable(error.to_string()))
 }

@@ -1,6 +1,5 @@
 //! Opening a SQLite file.
 
-use std::fs::OpenOptions;
 use std::path::Path;
 use std::time::Duration;
 
@@ -43,7 +42,7 @@ pub(super) fn open(path: &Path, access: Access) -> Result<SqliteConnection, Open
         Access::Any => {}
         Access::Reading => conn.batch_execute("PRAGMA query_only = ON")?,
         // Writes tend to change the same pages again.
-        Access::Writing => conn.batch_execute(" PRAGMA cache_size = -32000")?,
+        Access::Writing => conn.batch_execute("PRAGMA cache_size = -32000")?,
     }
     Ok(conn)
 }
@@ -62,15 +61,12 @@ fn ownership(path: &Path) -> Option<String> {
 }
 
 /// SQLite would create the file readable by everyone.
-pub(super) fn create_private_file(path: &Path) -> std::io::Result<()> {
+fn create_private_file(path: &Path) -> std::io::Result<()> {
     // Closing any handle to a file drops this process's locks on it, so no connection may open
     // the new file until ours is closed.
     static CREATING: std::sync::Mutex<()> = std::sync::Mutex::new(());
     let _creating = crate::lock(&CREATING);
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    match options.write(true).create_new(true).open(path) {
+    match crate::disk::create_private(path) {
         Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => Err(error),
         _ => Ok(()),
     }
