@@ -9,8 +9,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use eyrie_node::{Extension, Extensions};
 
 use crate::commands::{
-    apps, backup, call, dev, doctor, import, init, leaderboards, migrate, nodes, providers, recover, serve,
-    sync, users,
+    apps, backup, call, dev, doctor, import, init, leaderboards, migrate, nodes, providers, recover, restore,
+    serve, sync, users,
 };
 use crate::{Settings, logging, output};
 
@@ -74,10 +74,13 @@ enum Command {
     Import(import::Args),
     /// Check the settings, the databases, the identity providers and each node
     Doctor(doctor::Args),
-    /// Copy the SQLite databases into a new folder; the servers may keep running
-    Backup(backup::BackupArgs),
-    /// Put a backup's databases back; stop the servers first
-    Restore(backup::RestoreArgs),
+    /// Back up the whole cluster now; the servers may keep running
+    Backup(backup::Args),
+    /// List and check backups
+    #[command(subcommand)]
+    Backups(backup::Command),
+    /// Put this process's databases back from a backup; stop its server first
+    Restore(restore::Args),
     /// Make the nodes follow this directory, and rebuild what it has lost from their shards
     Recover(recover::Args),
     /// Print a shell's completion script
@@ -169,8 +172,9 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         Command::Migrate => migrate::run(&settings()?).await,
         Command::Import(args) => import::run(&args, &settings()?).await,
         Command::Doctor(args) => doctor::run(&args, &settings()?).await,
-        Command::Backup(args) => backup::backup(&args, &settings()?).await,
-        Command::Restore(args) => backup::restore(&args, &settings()?).await,
+        Command::Backup(args) => backup::make(args, &settings()?).await,
+        Command::Backups(command) => backup::run(command, &settings()?).await,
+        Command::Restore(args) => restore::run(args, &settings()?).await,
         Command::Recover(args) => recover::run(args, &settings()?).await,
         Command::ManPages { folder } => Ok(clap_mangen::generate_to(Cli::command(), folder)?),
         Command::Completions { shell } => {

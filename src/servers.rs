@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use axum::Router;
 use eyrie_edge::{EdgeParts, EdgeSettings, edge_server};
+use eyrie_migrations::safety_copy;
 use eyrie_node::{Node, NodeParts, NodeSettings};
 use eyrie_node_assignment::{Directory, DirectorySettings, Service, assignment_server};
 use eyrie_shared::http::{HttpMetrics, Listener, Refusals, Transport};
@@ -100,10 +101,11 @@ impl Starter<'_> {
             !serves_directory || settings.directory.as_ref().is_some_and(has_secret),
             "[directory] needs `master_secrets` for app-1.0, or for sync-1.5 `sync_secret` (SYNC_MASTER_SECRET), which the storage servers hold"
         );
-        let registers = settings.all_nodes().any(|node| node.capacity.is_some())
+        let uses_directory = settings.all_nodes().any(|node| node.capacity.is_some())
+            || (settings.directory.is_some() && settings.backup.is_some())
             || (settings.directory.is_some()
                 && settings.edge.as_ref().is_some_and(|edge| edge.app_secret.is_none()));
-        let directory = if serves_directory || registers {
+        let directory = if serves_directory || uses_directory {
             Some(settings.open_directory(self.clock.clone()).await?)
         } else {
             None
@@ -113,6 +115,8 @@ impl Starter<'_> {
             .as_ref()
             .filter(|_| serves_directory)
             .and_then(|directory| directory.store.file_identity());
+
+        let backups = settings.backups(directory.as_ref(), self.clock.clone())?;
 
         // Nodes come first: a recovery needs them, and no token should name one that is not up.
         self.start_nodes(directory.as_ref()).await?;
@@ -132,7 +136,7 @@ impl Starter<'_> {
                 let router = assignment_server(
                     assignment,
                     directory.clone(),
-                    boards,
+                    boards.merge(backups.routes(settings.limits.http, &self.tasks)),
                     settings.limits.http,
                     &self.tasks,
                 );
@@ -148,8 +152,14 @@ impl Starter<'_> {
         if let Some(edge) = &settings.edge {
             self.start_edge(edge, directory.as_ref()).await?;
         }
+        backups.start_schedule(&self.tasks);
+        self.start_sweeping_safety_copies();
         if let Some(metrics) = &settings.metrics {
-            let router = metrics::router(&self.metrics, directory.clone(), self.nodes.clone());
+            let router = metrics::router(
+                &self.metrics,
+                directory.clone().map(|directory| (directory, backups)),
+                self.nodes.clone(),
+            );
             Listener::bind(&metrics.listen).await?.serve(
                 router,
                 settings.limits.http,
@@ -159,6 +169,18 @@ impl Starter<'_> {
             );
         }
         Ok(directory)
+    }
+
+    fn start_sweeping_safety_copies(&self) {
+        let (stores, pause) = (self.settings.stores(), Duration::from_secs(3600));
+        self.tasks.repeat(
+            "deleting old copies from before an upgrade",
+            pause,
+            &stores,
+            |stores| async move {
+                stores.iter().filter_map(|store| store.url.file()).try_for_each(safety_copy::sweep)
+            },
+        );
     }
 
     async fn start_nodes(&mut self, directory: Option<&Directory>) -> anyhow::Result<()> {

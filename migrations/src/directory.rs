@@ -86,6 +86,35 @@ diesel::table! {
         to_url -> Text,
         to_node -> BigInt,
         started_at -> BigInt,
+        /// Whether the data comes from a backup, and not from the old node. The two URLs may then be one.
+        is_from_backup -> Bool,
+    }
+}
+
+diesel::table! {
+    /// Each user's last `users restore` that replaced data, by its move's number. If that is their `arrival` and their
+    /// data is missing, it was interrupted, and nothing was lost.
+    #[sql_name = "eyrie_put_backs"]
+    put_backs (uid) {
+        uid -> BigInt,
+        number -> BigInt,
+    }
+}
+
+diesel::table! {
+    /// One row: who is making a backup, and what became of the last ones. Times are Unix milliseconds.
+    #[sql_name = "eyrie_backups"]
+    backups (one) {
+        one -> Integer,
+        /// Random, and new after a restore. It tells this directory's backups from another's.
+        cluster_id -> Text,
+        holder -> BigInt,
+        expires_at -> BigInt,
+        /// When the newest under `[backup] to` was begun. The schedule counts from it.
+        kept_at -> Nullable<BigInt>,
+        whole_at -> Nullable<BigInt>,
+        /// JSON.
+        last_attempt -> Nullable<Text>,
     }
 }
 

@@ -104,6 +104,16 @@ impl History {
             .collect()
     }
 
+    /// Its first `version` migrations of `store`, for SQLite. Also tells whether each has SQL for that; if not, they do nothing.
+    pub(crate) fn for_sqlite(&self, store: StoreKind, version: usize) -> (Self, bool) {
+        let mut migrations: Vec<Migration> = self.of(store).take(version).cloned().collect();
+        let has_sql = migrations.iter().all(|migration| migration.sqlite.is_some());
+        if !has_sql {
+            migrations.fill(Migration::of(store).sqlite(""));
+        }
+        (Self { extension: self.extension, migrations }, has_sql)
+    }
+
     /// Gives the number of migrations that it took.
     pub(crate) fn apply(&self, store: StoreKind, conn: &mut Connection) -> Result<usize, MigrationError> {
         let (extension, known, found) =

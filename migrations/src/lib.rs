@@ -9,8 +9,11 @@
 pub mod directory;
 mod history;
 mod import;
+pub mod safety_copy;
 pub mod shard;
 pub mod sign_on;
+mod snapshot;
+mod tables;
 
 use std::fmt;
 
@@ -19,10 +22,12 @@ use eyrie_shared::db::{Connection, Database, DbError};
 
 use history::OWN;
 pub use history::{History, Migration};
-pub use import::ImportError;
+pub use import::Existing;
+pub use tables::CopyError;
 
 /// One of the three kinds of database.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum StoreKind {
     Directory,
     Shard,
@@ -54,6 +59,11 @@ pub enum MigrationError {
         "the {store} has schema version {found}, and this build {known}; a command that only reads does not migrate it, so run `eyrie migrate`, or the build that the servers run"
     )]
     Older { store: StoreKind, found: usize, known: usize },
+    #[error(
+        "cannot copy {file} before migrating it: {cause}; to go on without a copy, create the empty file {file}{}0",
+        safety_copy::SUFFIX
+    )]
+    NoSafetyCopy { file: String, cause: DbError },
 }
 
 eyrie_shared::store_error!(MigrationError);
@@ -68,6 +78,7 @@ impl StoreKind {
                 migration!(Migration::of(self), "../sql/directory/0004"),
                 migration!(Migration::of(self), "../sql/directory/0005"),
                 migration!(Migration::of(self), "../sql/directory/0006"),
+                migration!(Migration::of(self), "../sql/directory/0007"),
             ],
             Self::Shard => vec![
                 migration!(Migration::of(self), "../sql/shard/0001"),
@@ -105,7 +116,17 @@ impl StoreKind {
         let extensions = extensions.to_vec();
         // A quick look first, so that a database that does not answer is reported promptly.
         database.ping().await?;
+        let file = database.url().file().map(ToOwned::to_owned);
+        let reserve = database.settings().reserve_beside_copies();
         let apply = move |conn: &mut Connection| {
+            if let Some(file) = file
+                && self.has_older_tables(&extensions, conn)?
+            {
+                safety_copy::make(&file, reserve).map_err(|cause| MigrationError::NoSafetyCopy {
+                    file: file.display().to_string(),
+                    cause,
+                })?;
+            }
             let mut tries_left = 20;
             loop {
                 match self.apply(&extensions, conn) {
@@ -126,9 +147,8 @@ impl StoreKind {
     /// For a command that only reads: fails if opening `database` would change tables that hold something.
     pub async fn check_current(self, database: &Database) -> Result<(), MigrationError> {
         let look = move |conn: &mut Connection| {
-            let found = self.stored_version(conn)?;
-            let is_empty = found == 0 && (self != Self::Directory || conn.columns_of("users")?.is_empty());
-            if found < self.version() && !is_empty {
+            if self.has_older_tables(&[], conn)? {
+                let found = self.stored_version(conn)?;
                 return Err(MigrationError::Older { store: self, found, known: self.version() });
             }
             Ok(())
@@ -136,7 +156,20 @@ impl StoreKind {
         database.read(look).await
     }
 
-    fn apply(self, extensions: &[History], conn: &mut Connection) -> Result<usize, MigrationError> {
+    /// Whether a migration would change tables that may hold something.
+    fn has_older_tables(self, extensions: &[History], conn: &mut Connection) -> QueryResult<bool> {
+        let stored = history::stored_versions(self, conn)?;
+        if stored.is_empty() {
+            // Mozilla's server may have made it.
+            return Ok(self == Self::Directory && !conn.columns_of("users")?.is_empty());
+        }
+        let is_behind =
+            |history: &History| stored.get(history.extension).unwrap_or(&0) < &history.version(self);
+        Ok(is_behind(&self.history()) || extensions.iter().any(is_behind))
+    }
+
+    /// Brings a database that nothing else uses up to date, and gives the number of migrations that it took.
+    pub fn apply(self, extensions: &[History], conn: &mut Connection) -> Result<usize, MigrationError> {
         let columns = if self == Self::Directory { conn.columns_of("users")? } else { Vec::new() };
         if columns.iter().any(|column| column.name == "node")
             && columns.iter().all(|column| column.name != "nodeid")

@@ -52,6 +52,9 @@ pub enum DirectoryError {
     /// The request does not fit what the directory holds now.
     #[error("{0}")]
     Conflict(String),
+    /// A backup cannot give this one user's data.
+    #[error("{0}")]
+    NotSaved(String),
     /// A node that the work needs is down; the text says what to do about it.
     #[error("{0}")]
     Stuck(String),
@@ -83,6 +86,9 @@ pub enum CallError {
     /// The node is deleting the user's old rows first. The same call again gets further.
     #[error("answered {0}")]
     StillDropping(String),
+    /// This machine cannot take the snapshot that the node offers.
+    #[error("has a store that is too large: {0}")]
+    NoRoom(String),
 }
 
 /// Why a `sync-1.5` request is refused.
@@ -135,7 +141,7 @@ impl From<DirectoryError> for ApiError {
                 .challenge("Bearer"),
             E::NoSuchUser(_) | E::NoSuchNode(..) => Self::not_found(text),
             E::Invalid(_) => Self::bad_request(text),
-            E::Conflict(_) | E::Sync(_) => Self::new(StatusCode::CONFLICT, "conflict", text),
+            E::Conflict(_) | E::NotSaved(_) | E::Sync(_) => Self::new(StatusCode::CONFLICT, "conflict", text),
         }
     }
 }

@@ -39,12 +39,14 @@ pub use error::{CallError, DirectoryError};
 pub use gates::{Backlog, Delivery};
 pub use login::{Admission, DevicePolicy, SignIn, epoch_is};
 pub use moves::{
-    DEFAULT_CONCURRENCY, Goal, Move, Plan, Progress, ProgressReport, Rate, Transfer, Unfinished,
+    DEFAULT_CONCURRENCY, Goal, Move, Plan, Progress, ProgressReport, Rate, SavedUsers, Source, Transfer,
+    Unfinished,
 };
-pub use nodes::{Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing};
-pub use recovery::{Backup, RecoveryOptions, RecoveryReport, Restored, ShardReport, StoreFile};
+pub use nodes::{Download, Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing};
+pub use recovery::{RecoveryOptions, RecoveryReport, ShardReport};
 pub use server::{AssignmentSettings, assignment_server};
 pub use service::Service;
 pub use settings::DirectorySettings;
+pub use store::backup_log::{BackupLease, BackupLog};
 pub use sync::{PurgeOptions, PurgeReport};
-pub use users::{AccountEvent, Fate, MissingData, ProviderFacts, UserInfo, user_key};
+pub use users::{AccountEvent, Fate, MissingData, ProviderFacts, Resident, UserInfo, user_key};

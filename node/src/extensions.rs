@@ -9,7 +9,7 @@ use eyrie_app_common::Quotas;
 use eyrie_leaderboards::{BoardOperator, Leaderboards};
 use eyrie_migrations::{History, StoreKind};
 use eyrie_node_core::wiring::{
-    Answers, Callers, Commons, Mounted, REMOVALS, StartError, history, open_catalog,
+    Answers, Archive, Callers, Commons, CopyCheck, Mounted, REMOVALS, StartError, history, open_catalog,
 };
 use eyrie_node_core::{Error, Extension, OpenError};
 use eyrie_records::{Preferences, RecordsApi};
@@ -58,6 +58,12 @@ impl Extensions {
             open_catalog(database, self.all(service).iter().map(|extension| &**extension)).await?;
         }
         Ok(applied)
+    }
+
+    /// Opens a copy of a backup's shard as the source of moves.
+    pub fn open_archive(&self, service: Service, file: &std::path::Path) -> Result<Archive, OpenError> {
+        let all = self.all(service);
+        Ok(Archive::open(file, &all.iter().map(|extension| &**extension).collect::<Vec<_>>())?)
     }
 
     /// The operator's hold on the leaderboards in a commons, if the settings name one. That is opened at its first use.
@@ -156,6 +162,14 @@ impl fmt::Debug for Extensions {
 pub fn user_tables() -> Vec<String> {
     let tables = Extensions::default().all(Service::App).into_iter().flat_map(|extension| extension.tables());
     tables.map(|table| table.name().to_owned()).chain([REMOVALS.to_owned()]).collect()
+}
+
+/// What a shard of this service must pass before Eyrie's tables alone are copied from it.
+pub fn copy_check(service: Service) -> CopyCheck {
+    match service {
+        Service::App => |_| Ok(()),
+        Service::Sync => eyrie_sync::mozilla::refuse_unfinished_takeover,
+    }
 }
 
 /// A binary's own extensions are for `app-1.0`, so a `sync-1.5` node runs only these.

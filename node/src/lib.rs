@@ -23,4 +23,7 @@ pub use eyrie_node_core::*;
 pub use node::Node;
 pub use options::NodeOptions;
 #[doc(hidden)]
-pub use {extensions::Extensions, extensions::user_tables, node::NodeParts, settings::NodeSettings};
+pub use {
+    extensions::Extensions, extensions::copy_check, extensions::user_tables, node::NodeParts,
+    settings::NodeSettings,
+};

@@ -16,7 +16,7 @@ use eyrie_shared::{BaseUrl, Clock, Service, Tasks};
 use eyrie_sync::{Site, SyncSettings, SyncStorage};
 use serde_json::{Map, json};
 
-use crate::extensions::{Extensions, of_sync_node};
+use crate::extensions::{Extensions, copy_check, of_sync_node};
 use crate::options::NodeOptions;
 use crate::settings::NodeSettings;
 
@@ -201,7 +201,7 @@ impl NodeParts {
             clock: self.clock.clone(),
             tasks: self.tasks.clone(),
             extensions,
-
+            check_copy: copy_check(service),
             refusals: self.refusals.clone(),
             directory_file: self.directory_file,
         }

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use eyrie_migrations::StoreKind;
+use eyrie_migrations::{Existing, StoreKind};
 use eyrie_shared::db::{Connection, Database, DatabaseUrl, files};
 use eyrie_shared::{BaseUrl, Service};
-use eyrie_sync::mozilla::TakeoverStatus;
+use eyrie_sync::mozilla::refuse_unfinished_takeover;
 
 use crate::{Settings, output};
 
@@ -42,8 +42,8 @@ pub async fn run(Args { store, source, node }: &Args, settings: &Settings) -> an
         Some(url) => url.parse().map_err(anyhow::Error::msg)?,
         None => DatabaseUrl::Sqlite(source.clone()),
     };
-    let url =
-        url.or_else(|| settings.stores().into_iter().find(|store| store.kind == kind).map(|store| store.url));
+    let stores = settings.stores();
+    let url = url.or_else(|| stores.iter().find(|store| store.kind == kind).map(|store| &store.url));
     let Some(url) = url.filter(|url| !url.is_same_as(&source)) else {
         bail!(
             "first set {setting} to the new database, such as postgres://USER:PASSWORD@HOST/NAME, mysql://… or sqlite://FILE"
@@ -58,24 +58,13 @@ pub async fn run(Args { store, source, node }: &Args, settings: &Settings) -> an
         }
     }
     if service == Service::Sync {
-        refuse_unfinished_takeover(&source)?;
+        refuse_unfinished_takeover(&mut Connection::open(&source)?).map_err(|error| anyhow!("{error}"))?;
     }
     let (histories, target) =
         (settings.extensions.histories(service), Database::new(url.clone(), settings.database));
     let rows = kind
-        .import(&source, &histories, &target)
+        .import(&source, &histories, &target, Existing::Refuse)
         .await
         .with_context(|| format!("cannot import the {kind}"))?;
     output::line(format_args!("Copied {rows} row(s) of the {kind} to {url}."))
-}
-
-/// Users who are only in Mozilla's tables would find an empty store in the copy.
-fn refuse_unfinished_takeover(shard: &DatabaseUrl) -> anyhow::Result<()> {
-    let status = TakeoverStatus::of(&mut Connection::open(shard)?).map_err(|error| anyhow!("{error}"))?;
-    let waiting = status.map_or(0, |status| status.waiting);
-    ensure!(
-        waiting == 0,
-        "{waiting} user(s) there are still only in Mozilla's tables; first run `eyrie sync import` on that database, with the settings that name it"
-    );
-    Ok(())
 }

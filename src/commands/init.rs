@@ -163,10 +163,7 @@ impl Addresses {
 
 /// Creates a file that only its owner can read. It fails if the file exists.
 pub fn write_private(file: &Path, content: &str) -> std::io::Result<()> {
-    let mut options = std::fs::File::options();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let mut file = options.write(true).create_new(true).open(file)?;
+    let mut file = eyrie_shared::disk::create_private(file)?;
     file.write_all(content.as_bytes())?;
     file.sync_all()
 }

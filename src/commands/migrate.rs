@@ -15,10 +15,10 @@ pub async fn run(settings: &Settings) -> anyhow::Result<()> {
             .extensions
             .migrate(store.service, store.kind, &database)
             .await
-            .with_context(|| format!("cannot migrate the {}", store.label))?;
+            .with_context(|| format!("cannot migrate the {}", store.label()))?;
         output::line(format_args!(
             "{}: version {}, {applied} migration(s) applied",
-            store.label,
+            store.label(),
             store.kind.version()
         ))?;
         if let Some(file) = store.url.file()
@@ -27,7 +27,7 @@ pub async fn run(settings: &Settings) -> anyhow::Result<()> {
             files::make_shrinkable(file)?;
             output::line(format_args!(
                 "{}: rewritten, so that it shrinks when data is deleted",
-                store.label
+                store.label()
             ))?;
         }
     }

@@ -13,6 +13,7 @@ mod moving;
 pub mod nodes;
 pub mod providers;
 pub mod recover;
+pub mod restore;
 pub mod serve;
 pub mod sync;
 pub mod users;

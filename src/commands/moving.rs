@@ -1,4 +1,4 @@
-//! What the commands that move users share: `--rate`, and the progress bar.
+//! What the commands that move users or copy stores share: `--rate`, and the progress bar.
 
 use std::num::NonZeroU64;
 use std::time::Duration;
@@ -22,21 +22,19 @@ fn bytes_a_second(text: &str) -> Result<NonZeroU64, String> {
         .ok_or_else(|| "expected a size above 0, such as 20MB or 512KiB".into())
 }
 
+/// What a bar shows: how much is done, of how much, and some words.
+type Picture = (u64, u64, String);
+
 /// Runs `work`, and shows its progress if standard error is a terminal.
-pub async fn showing<T>(progress: &Progress, work: impl Future<Output = T>) -> anyhow::Result<T> {
+pub async fn drawing<T>(picture: impl Fn() -> Picture, work: impl Future<Output = T>) -> anyhow::Result<T> {
     let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{wide_bar} {msg}")?);
     let draw = async {
         loop {
             tokio::time::sleep(DRAWING_PAUSE).await;
-            let report = progress.report();
-            let (done, all) = if report.bytes_total > 0 {
-                (report.bytes_copied, report.bytes_total)
-            } else {
-                (report.moved, report.total)
-            };
+            let (done, all, words) = picture();
             bar.set_length(all);
             bar.set_position(done);
-            bar.set_message(describe(&report));
+            bar.set_message(words);
         }
     };
     let outcome = tokio::select! {
@@ -45,6 +43,22 @@ pub async fn showing<T>(progress: &Progress, work: impl Future<Output = T>) -> a
     };
     bar.finish_and_clear();
     Ok(outcome)
+}
+
+pub fn of_moves(progress: &Progress) -> Picture {
+    let report = progress.report();
+    let words =
+        if progress.awaits_backup() { "waiting for a backup to end".to_owned() } else { describe(&report) };
+    match report.bytes_total {
+        0 => (report.moved, report.total, words),
+        total => (report.bytes_copied, total, words),
+    }
+}
+
+pub fn of_files(progress: &eyrie_backups::Progress) -> Picture {
+    let report = progress.report();
+    let written = report.written.map(|bytes| format!(", {}", ByteSize(bytes))).unwrap_or_default();
+    (report.done, report.total, crate::output::tame(&report.doing) + &written)
 }
 
 fn describe(report: &ProgressReport) -> String {

@@ -4,11 +4,11 @@ use std::time::Instant;
 use anyhow::ensure;
 use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{
-    DEFAULT_CONCURRENCY, Directory, Goal, Kind, NodeChange, NodeInfo, Progress, Service,
+    DEFAULT_CONCURRENCY, Directory, Goal, Kind, NodeChange, NodeInfo, Progress, Service, Source,
 };
 use eyrie_shared::{BaseUrl, Clock};
 
-use super::moving::{RateLimit, showing};
+use super::moving::{RateLimit, drawing, of_moves};
 use crate::{Settings, output};
 
 #[derive(clap::Subcommand)]
@@ -47,10 +47,13 @@ pub enum Command {
         /// The node's public URL
         url: BaseUrl,
         /// The node is lost: move its users without their data
-        #[arg(long)]
+        #[arg(long, group = "lost")]
         abandon_data: bool,
-        /// With --abandon-data: although the node answers
-        #[arg(long, requires = "abandon_data")]
+        /// The node is lost: take its users' data from a folder, an s3:// URL, a name from `eyrie backups list`, or latest
+        #[arg(long, value_name = "BACKUP", group = "lost")]
+        from_backup: Option<String>,
+        /// With --abandon-data or --from-backup: although the node answers
+        #[arg(long, requires = "lost")]
         force: bool,
         #[command(flatten)]
         bulk: Bulk,
@@ -190,13 +193,20 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             nodes.retain(|node| service.is_none_or(|service| node.service == service.name()));
             if json { output::json(&nodes) } else { table(nodes) }
         }
-        Command::Drain { url, abandon_data, force, bulk } => {
+        Command::Drain { url, abandon_data, from_backup, force, bulk } => {
             let directory = open().await?;
-            if abandon_data && !force {
+            if (abandon_data || from_backup.is_some()) && !force {
                 directory.nodes.check_lost(url.as_str()).await?;
             }
             let service = bulk.service(&directory, Some(&url)).await?;
-            bulk.run(&directory, &Goal::Drain { service, url, abandon_data }).await
+            let source = match from_backup {
+                Some(name) => {
+                    let backups = settings.backups(Some(&directory), Clock::system())?;
+                    super::restore::drain_source(&backups, service, &url, &name).await?
+                }
+                None => Source::unless_abandoned(abandon_data),
+            };
+            bulk.run(&directory, &Goal::Drain { service, url, source }).await
         }
         Command::Rebalance(bulk) => {
             let directory = open().await?;
@@ -266,9 +276,11 @@ impl Bulk {
             return Ok(plan.check_room()?);
         }
         let (progress, started) = (Progress::default(), Instant::now());
-        let outcome =
-            showing(&progress, directory.moves.move_many(goal, self.concurrency, self.limit.rate, &progress))
-                .await?;
+        let outcome = drawing(
+            || of_moves(&progress),
+            directory.moves.move_many(goal, self.concurrency, self.limit.rate, &progress),
+        )
+        .await?;
         let report = progress.report();
         outcome.map_err(|error| anyhow::anyhow!("stopped after {} user(s): {error}", report.moved))?;
         if self.json {

@@ -9,7 +9,7 @@ use eyrie_shared::{BaseUrl, Clock, Uid};
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::moving::{RateLimit, showing};
+use super::moving::{RateLimit, drawing, of_moves};
 use crate::Settings;
 use crate::output::{self, iso_time};
 
@@ -52,6 +52,18 @@ pub enum Command {
         force: bool,
         #[command(flatten)]
         limit: RateLimit,
+    },
+    /// Put a user's data back as it was in a backup; the servers keep running
+    Restore {
+        /// The user's number, from `eyrie users list`
+        #[arg(value_parser = uid)]
+        uid: Uid,
+        /// A folder, an s3:// URL, a name from `eyrie backups list`, or latest
+        #[arg(long, value_name = "BACKUP")]
+        from: String,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
     },
     /// Undo a move that is under way; the user stays where they are
     CancelMove {
@@ -201,7 +213,11 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             }
             let progress = eyrie_node_assignment::Progress::default();
             let moving = directory.moves.move_user(uid, &to, abandon_data, limit.rate, &progress);
-            report(showing(&progress, moving).await??, &format!("uid {uid} lives on {to}"))
+            report(drawing(|| of_moves(&progress), moving).await??, &format!("uid {uid} lives on {to}"))
+        }
+        Command::Restore { uid, from, json } => {
+            super::restore::user(&settings.backups(Some(&directory), Clock::system())?, uid, &from, json)
+                .await
         }
         Command::CancelMove { uid } => {
             report(directory.moves.cancel(uid, None).await?, &format!("Cancelled the move of uid {uid}"))

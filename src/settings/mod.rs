@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use eyrie_app_common::Quotas;
+use eyrie_backups::{BackupSettings, Backups, OwnStore};
 use eyrie_edge::EdgeSettings;
 use eyrie_leaderboards::BoardOperator;
 use eyrie_migrations::StoreKind;
@@ -39,6 +40,7 @@ pub struct Settings {
     pub assignment: Option<AssignmentSettings>,
     pub edge: Option<EdgeSettings>,
     pub metrics: Option<MetricsSettings>,
+    pub backup: Option<BackupSettings>,
     pub database: DatabaseSettings,
     pub http: HttpSettings,
     pub limits: LimitSettings,
@@ -49,6 +51,9 @@ pub struct Settings {
     /// For `doctor`: the settings file if it has any, and the files that it names.
     #[serde(skip)]
     pub files_with_secrets: Vec<PathBuf>,
+    /// Where relative paths start.
+    #[serde(skip)]
+    pub folder: PathBuf,
     /// From the binary, and not from the file.
     #[serde(skip)]
     pub extensions: Extensions,
@@ -71,16 +76,6 @@ impl<'de> Deserialize<'de> for LimitSettings {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         settings::split_section(deserializer).map(|(http, quotas)| Self { http, quotas })
     }
-}
-
-/// One database that the settings name.
-pub struct StoreAt<'a> {
-    pub kind: StoreKind,
-    /// Whose extensions have tables in it.
-    pub service: Service,
-    /// Such as `directory`, or `shard of https://node1.example.com`.
-    pub label: String,
-    pub url: &'a DatabaseUrl,
 }
 
 impl Settings {
@@ -120,6 +115,7 @@ impl Settings {
         let mut settings = Self {
             warnings,
             files_with_secrets,
+            folder: folder.to_owned(),
             ..settings::resolve(&table, &spread_over_nodes(&table, environment))?
         };
         settings.warnings.extend(environment.iter().filter_map(|(name, _)| misspelled(name)));
@@ -176,22 +172,46 @@ impl Settings {
         node
     }
 
-    pub fn stores(&self) -> Vec<StoreAt<'_>> {
-        let store =
-            |kind: StoreKind, url| StoreAt { kind, service: Service::App, label: kind.to_string(), url };
-        // A shard that is opened on demand may be another server's database, which no command should touch.
-        let is_ours = |node: &&NodeSettings| {
-            !node.open_on_demand || matches!(&node.database_url, DatabaseUrl::Sqlite(path) if path.exists())
+    /// A shard that is opened on demand may be another server's database, which no command should touch.
+    pub fn stores(&self) -> Vec<OwnStore> {
+        let is_ours = |store: &OwnStore| !store.is_optional || store.url.file().is_some_and(Path::exists);
+        self.possible_stores().filter(is_ours).collect()
+    }
+
+    fn possible_stores(&self) -> impl Iterator<Item = OwnStore> {
+        let store = |kind, url: &DatabaseUrl| OwnStore {
+            kind,
+            service: Service::App,
+            node: None,
+            url: url.clone(),
+            is_optional: false,
         };
-        let shards = self.all_nodes().filter(is_ours).map(|node| StoreAt {
-            label: format!("shard of {}", node.public_url),
+        let shards = self.all_nodes().map(move |node| OwnStore {
             service: node.service,
+            node: Some(node.public_url.to_string()),
+            is_optional: node.open_on_demand,
             ..store(StoreKind::Shard, &node.database_url)
         });
-        (self.directory.iter().map(|directory| store(StoreKind::Directory, &directory.url)))
-            .chain(self.commons.iter().map(|commons| store(StoreKind::Commons, &commons.url)))
+        (self.directory.iter().map(move |directory| store(StoreKind::Directory, &directory.url)))
+            .chain(self.commons.iter().map(move |commons| store(StoreKind::Commons, &commons.url)))
             .chain(shards)
-            .collect()
+    }
+
+    /// Without `directory`, it has a handle of its own that has opened nothing yet.
+    pub fn backups(&self, directory: Option<&Directory>, clock: Clock) -> anyhow::Result<Backups> {
+        let look_at = |settings: &DirectorySettings| match directory {
+            Some(directory) => Ok(directory.clone()),
+            None => Directory::open_without_migrating(settings.clone(), self.database, clock.clone()),
+        };
+        Ok(Backups {
+            settings: self.backup.clone(),
+            stores: self.possible_stores().collect(),
+            directory: self.directory.as_ref().map(look_at).transpose()?,
+            extensions: self.extensions.clone(),
+            database: self.database,
+            folder: self.folder.clone(),
+            clock,
+        })
     }
 
     pub fn directory(&self) -> anyhow::Result<&DirectorySettings> {
@@ -240,6 +260,7 @@ impl Settings {
             .for_each(|url| url.anchor(folder));
         self.identity.iter_mut().for_each(|identity| identity.anchor(folder));
         self.http.anchor(folder);
+        self.backup.iter_mut().for_each(|backup| backup.to.anchor(folder));
         if let Some(site) = self.edge.as_mut().and_then(|edge| edge.static_dir.as_mut()) {
             *site = folder.join(&*site);
         }
@@ -277,7 +298,10 @@ impl Settings {
         else {
             return Ok(());
         };
-        let databases = self.stores().into_iter().filter_map(|store| store.url.file()?.parent());
+        let (stores, backups) = (self.stores(), self.backup.as_ref().and_then(|backup| backup.to.path()));
+        // The folder of the backups may not exist yet.
+        let backups = backups.and_then(|folder| folder.ancestors().find(|folder| folder.join(".").exists()));
+        let databases = stores.iter().filter_map(|store| store.url.file()?.parent()).chain(backups);
         let is_served = |folder: PathBuf| {
             let parts =
                 folder.strip_prefix(&site).map(|below| below.iter().map(|part| part.to_string_lossy()));
@@ -288,7 +312,7 @@ impl Settings {
             .any(|folder| folder.join(".").canonicalize().is_ok_and(is_served));
         ensure!(
             !exposed,
-            "`edge.static_dir` holds the settings or a database, which anyone could then download; give the site a folder of its own"
+            "`edge.static_dir` holds the settings, a database or the backups, which anyone could then download; give the site a folder of its own"
         );
         Ok(())
     }
@@ -341,8 +365,7 @@ impl Settings {
 
 /// A warning for a variable that has one underscore after its section, where two belong.
 fn misspelled(variable: &str) -> Option<String> {
-    const SECTIONS: &str =
-        "DIRECTORY COMMONS TOKENSERVER IDENTITY NODE SYNC ASSIGNMENT EDGE METRICS DATABASE HTTP LIMITS LOG";
+    const SECTIONS: &str = "DIRECTORY COMMONS TOKENSERVER IDENTITY NODE SYNC ASSIGNMENT EDGE METRICS BACKUP DATABASE HTTP LIMITS LOG";
     let (section, key) = variable.strip_prefix("EYRIE_")?.split_once('_')?;
     (SECTIONS.split(' ').any(|known| known == section) && !variable.contains("__"))
         .then(|| format!("{variable} is ignored; did you mean EYRIE_{section}__{key}?"))

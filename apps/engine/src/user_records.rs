@@ -177,7 +177,7 @@ impl UserRecords {
         let Some(index) = self.buckets.iter().position(|bucket| bucket.name == name) else { return Ok(()) };
         let bucket = self.buckets.remove(index);
         self.discard(conn, &[bucket])?;
-        self.save_head(conn, Head { version_floor: version, drop_version: version, ..self.head() })
+        self.advance_to(conn, version)
     }
 
     /// Removes every bucket. [`UserRecords::version`] returns to 0, and later writes still get higher versions.
@@ -185,6 +185,11 @@ impl UserRecords {
         let all = std::mem::take(&mut self.buckets);
         self.discard(conn, &all)?;
         self.save_head(conn, Head { version_floor: version, drop_version: 0, ..self.head() })
+    }
+
+    /// Counts as a write at `version` that changes no record.
+    pub fn advance_to(&mut self, conn: &mut Connection, version: i64) -> QueryResult<()> {
+        self.save_head(conn, Head { version_floor: version, drop_version: version, ..self.head() })
     }
 
     /// Removes every bucket before a copy from another server, on which the last was dropped at `drop_version`.

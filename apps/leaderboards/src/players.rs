@@ -66,7 +66,8 @@ fn save(conn: &mut Connection, uid: Uid, is_blocked: bool, now: i64) -> QueryRes
 pub(super) fn take_notice(conn: &mut Connection, notice: Notice, uids: &[Uid], now: i64) -> QueryResult<()> {
     match notice {
         Notice::ResidenceChanged => renew(conn, uids, now),
-
+        // They may have entries for scores that the backup lacks. If they are blocked, their gate hears it next.
+        Notice::WentBack | Notice::PutBack => uids.iter().try_for_each(|uid| note_change(conn, *uid, now)),
         // Also a user without scores here may have entries, from a shard that is lost.
         Notice::Blocked => uids.iter().try_for_each(|uid| save(conn, *uid, true, now)),
         Notice::NotBlocked => {

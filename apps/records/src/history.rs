@@ -74,6 +74,14 @@ impl History {
         Self { horizon: horizon.max(before.horizon), ..before }.save(conn, uid)
     }
 
+    /// Ends every earlier `since` without a word of loss, so that devices take the records as they are now.
+    pub fn begin_anew(conn: &mut Connection, uid: Uid, now: i64) -> QueryResult<()> {
+        let (mut store, before) = (UserRecords::load(conn, uid)?, Self::load(conn, uid)?);
+        let version = next_version(&store, now);
+        store.advance_to(conn, version)?;
+        Self { first_version: version, horizon: version, ..before }.save(conn, uid)
+    }
+
     /// Whether `version` is in the range in which every change is known.
     pub fn reaches_back_to(&self, store: &UserRecords, version: i64) -> bool {
         (self.horizon..=store.version()).contains(&version)

@@ -15,7 +15,6 @@ mod one_record;
 mod page;
 mod preferences;
 mod reply;
-
 mod sweep;
 mod waiters;
 
@@ -32,8 +31,8 @@ use waiters::Waiters;
 
 use eyrie_app_common::{Quotas, Started, describe_export, mount};
 use eyrie_node_core::{
-    Batch, Connection, Context, Error, Extension, Location, Migration, Notice, Setup, StepwiseWrite, User,
-    UserTable, migration,
+    Batch, Connection, Context, Error, Extension, Location, Migration, Notice, Setup, StepwiseWrite, Uid,
+    User, UserTable, migration,
 };
 
 const MAX_NAME_BYTES: usize = 128;
@@ -151,9 +150,15 @@ fn note_gaps_at_moves(setup: &mut Setup, continuity: &Continuity) {
     });
     let node = setup.context();
     setup.on_notice(move |conn, notice, uids| {
-        // A user who comes back to rows that they left behind has lost what they wrote elsewhere.
-        let mut returning = uids.iter().filter(|_| notice == Notice::ResidenceChanged);
-        Ok(returning.try_for_each(|uid| History::note_gap(conn, *uid, node.now(), |_| true))?)
+        let follow = |uid: &Uid| match notice {
+            // A user who comes back to rows that they left behind has lost what they wrote elsewhere.
+            Notice::ResidenceChanged | Notice::WentBack => {
+                History::note_gap(conn, *uid, node.now(), |_| true)
+            }
+            Notice::PutBack => History::begin_anew(conn, *uid, node.now()),
+            _ => Ok(()),
+        };
+        Ok(uids.iter().try_for_each(follow)?)
     });
 }
 

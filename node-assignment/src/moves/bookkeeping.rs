@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::lease::{self, Lease, Unfinished};
 use crate::error::DirectoryError;
-use crate::gates::enqueue;
+use crate::gates::{enqueue, note_missing_data};
 use crate::nodes::{self, Node, placement};
 use crate::service::Service;
 use crate::users::{Account, UserRow};
@@ -28,9 +28,12 @@ pub struct Move {
     #[serde(rename = "to")]
     pub to_url: String,
     #[serde(skip)]
-    to_node: i64,
+    pub(super) to_node: i64,
     /// Unix milliseconds.
     pub started_at: i64,
+    /// The two URLs may then be one.
+    #[serde(rename = "from_backup")]
+    pub is_from_backup: bool,
 }
 
 /// A request to move users who are believed to live at `from`.
@@ -95,17 +98,21 @@ pub(super) fn begin(
     conn: &mut Connection,
     uids: &[Uid],
     route: &Route,
+    is_from_backup: bool,
     lease: Lease,
     now: i64,
 ) -> Result<Vec<Move>, DirectoryError> {
     let Some((to_node, leaving)) = reserve(conn, uids, route, now)? else { return Ok(Vec::new()) };
+    // A user who stays on their node is fenced under a number of its own, since no gate is both ends of one move.
+    let step = if route.from == route.to { 2 } else { 1 };
     let begin = |(_, account): &(UserRow, Account)| Move {
         uid: account.uid,
-        number: account.move_number + 1,
+        number: account.move_number + step,
         from_url: route.from.clone(),
         to_url: route.to.clone(),
         to_node,
         started_at: now,
+        is_from_backup,
     };
     let begun: Vec<Move> = leaving.iter().map(begin).collect();
     let uids: Vec<Uid> = begun.iter().map(|begun| begun.uid).collect();
@@ -113,12 +120,12 @@ pub(super) fn begin(
     execute_for!(
         conn,
         uids,
-        diesel::update(theirs).set(accounts::move_number.eq(accounts::move_number + 1))
+        diesel::update(theirs).set(accounts::move_number.eq(accounts::move_number + step))
     )?;
     diesel::update(counters::table.find("moves"))
         .set(counters::value.eq(counters::value + 1))
         .execute_cached(conn)?;
-    let row = |begun: &Move| -> [SqlValue; 6] {
+    let row = |begun: &Move| -> [SqlValue; 7] {
         [
             begun.uid.into(),
             begun.number.into(),
@@ -126,10 +133,12 @@ pub(super) fn begin(
             route.to.as_str().into(),
             to_node.into(),
             now.into(),
+            is_from_backup.into(),
         ]
     };
-    let insert =
-        Sql::new("INSERT INTO eyrie_moves (uid, number, from_url, to_url, to_node, started_at) VALUES ");
+    let insert = Sql::new(
+        "INSERT INTO eyrie_moves (uid, number, from_url, to_url, to_node, started_at, is_from_backup) VALUES ",
+    );
     insert.push_rows(begun.iter().map(row)).execute(conn)?;
     lease.grant(conn, &begun, now)?;
     Ok(begun)
@@ -173,7 +182,7 @@ fn reserve(
         return Ok(None);
     }
     let (node, places) = (own_node(conn, route.service, &route.to)?, leaving.len() as i32);
-    if node.downed != 0 || node.load.saturating_add(places) > node.capacity {
+    if route.from != route.to && (node.downed != 0 || node.load.saturating_add(places) > node.capacity) {
         let state = if node.downed != 0 { "marked down" } else { "full" };
         return Err(DirectoryError::Conflict(format!("{} is {state}; see `eyrie nodes set`", route.to)));
     }
@@ -213,7 +222,8 @@ pub(super) fn end(
     let mut ours = Unfinished::of(conn, &ending.iter().map(|begun| begun.uid).collect::<Vec<_>>())?;
     // If a node was renamed meanwhile, the move is left to someone who reads its new URL.
     ours.retain(|unfinished| unfinished.holder == holder && ending.contains(&unfinished.begun));
-    let Some(Move { from_url, to_url, to_node, .. }) = ours.first().map(|unfinished| &unfinished.begun)
+    let Some(Move { from_url, to_url, to_node, is_from_backup, .. }) =
+        ours.first().map(|unfinished| &unfinished.begun)
     else {
         return Ok(Ended::default());
     };
@@ -245,14 +255,27 @@ pub(super) fn end(
         )?;
         let replaced = leftovers::table.filter(leftovers::uid.eq_any(&uids).and(leftovers::url.eq(to_url)));
         execute_for!(conn, uids, diesel::delete(replaced))?;
-        notify(conn, &flipped, [(to_url, Step::Open), (from_url, Step::Release)], now)?;
+        // A node that was taken for dead may return, with later data than the backup had.
+        let parting = if *is_from_backup { Step::Abandon } else { Step::Release };
+        notify(conn, &flipped, [(to_url, Step::Open), (from_url, parting)], now)?;
+        for &uid in uids.iter().filter(|_| *is_from_backup) {
+            note_missing_data(conn, uid, false)?;
+            if from_url != to_url {
+                Account { uid, ..Account::default() }.remember_data_at(conn, from_url)?;
+            }
+        }
     }
     Ok(Ended { flipped: flipped.len(), undone: undone.len() })
 }
 
+/// `steps` are for the shard that won, and for the other one, if there are two.
 fn notify(conn: &mut Connection, ended: &[&Move], steps: [(&String, Step); 2], now: i64) -> QueryResult<()> {
-    let accounts = accounts_of(conn, ended.iter().copied())?;
-    steps.into_iter().try_for_each(|(url, step)| enqueue(conn, url, &gate_calls(&accounts, step), now))
+    let (accounts, shards) =
+        (accounts_of(conn, ended.iter().copied())?, if steps[0].0 == steps[1].0 { 1 } else { 2 });
+    steps
+        .into_iter()
+        .take(shards)
+        .try_for_each(|(url, step)| enqueue(conn, url, &gate_calls(&accounts, step), now))
 }
 
 /// The account of each user, with the number of their move.

@@ -15,7 +15,7 @@ use futures_util::future::{join_all, try_join_all};
 use super::bookkeeping::{MOZILLAS_NODES, Route, own_node, with_data_left_at, would_overwrite};
 use super::mover::{Mover, Outcome};
 use super::plan::{Plan, Transfer};
-use super::{Moves, Progress, Rate};
+use super::{Moves, Progress, Rate, Source};
 use crate::error::{CallError, DirectoryError};
 use crate::nodes::{self, Node, NodeChange, canonical};
 use crate::service::Service;
@@ -32,7 +32,7 @@ const PAGE: i64 = 1000;
 #[derive(Clone, Debug)]
 pub enum Goal {
     /// Empty this node, and place no new user on it.
-    Drain { service: Service, url: BaseUrl, abandon_data: bool },
+    Drain { service: Service, url: BaseUrl, source: Source },
     /// Level the shares of the nodes that take new users.
     Rebalance(Service),
 }
@@ -58,8 +58,15 @@ impl Goal {
         }
     }
 
-    fn abandons_data(&self) -> bool {
-        matches!(self, Self::Drain { abandon_data: true, .. })
+    fn source(&self) -> &Source {
+        match self {
+            Self::Drain { source, .. } => source,
+            Self::Rebalance(_) => &Source::OldNode,
+        }
+    }
+
+    fn needs_old_node(&self) -> bool {
+        matches!(self.source(), Source::OldNode)
     }
 }
 
@@ -84,7 +91,7 @@ impl Moves {
     pub async fn plan(&self, goal: &Goal) -> Result<Plan, DirectoryError> {
         let service = goal.service();
         let all = self.store.snapshot(move |conn| Ok(own_nodes(conn, service)?)).await?;
-        let Goal::Drain { url, abandon_data, .. } = goal else {
+        let Goal::Drain { url, .. } = goal else {
             if all.is_empty() && service == Service::Sync {
                 return Err(DirectoryError::Invalid(format!(
                     "no sync-1.5 node is of the kind `eyrie`, and {MOZILLAS_NODES}"
@@ -110,7 +117,7 @@ impl Moves {
             })
             .await?;
         let mut source_shard = None;
-        if users > 0 && !abandon_data {
+        if users > 0 && goal.needs_old_node() {
             source_shard = Some(self.source_status(&source.url).await?.shard_id);
         }
         let others = all.into_iter().filter(|node| node.id != source.id).collect();
@@ -212,7 +219,7 @@ impl Moves {
             };
             let mut uids = self.store.read(page).await?;
             let Some(&last) = uids.last() else { break };
-            if !round.goal.abandons_data() {
+            if !matches!(round.goal.source(), Source::Nowhere) {
                 let (all, to) = (uids.clone(), route.to.clone());
                 let spared = self.store.read(move |conn| Ok(with_data_left_at(conn, &all, &to)?)).await?;
                 uids.retain(|uid| !spared.contains(uid));
@@ -244,15 +251,18 @@ impl Moves {
                 return;
             }
             let mover = Mover::new(self, round.rate, round.progress);
-            let outcome = mover.take_route(group, route.clone(), round.goal.abandons_data()).await;
+            let outcome = mover.take_route(group, route.clone(), round.goal.source()).await;
             let outcome =
                 outcome.unwrap_or_else(|error| Outcome { errors: vec![error], ..Outcome::default() });
             round
                 .group_size
                 .store(if outcome.needed_more_calls { 1 } else { largest_group.min(size * 2) }, Relaxed);
             for error in outcome.errors {
-                let is_one_users =
-                    matches!(error, DirectoryError::Node { cause: CallError::CannotMove(_), .. });
+                let is_one_users = matches!(
+                    error,
+                    DirectoryError::Node { cause: CallError::CannotMove(_), .. }
+                        | DirectoryError::NotSaved(_)
+                );
                 let _ = if is_one_users { &round.unmovable } else { &round.failure }.set(error);
             }
         }
@@ -264,7 +274,7 @@ impl Moves {
         let service = goal.service();
         let nodes = self.store.snapshot(move |conn| Ok(own_nodes(conn, service)?)).await?;
         let needed = |url: &str| match goal {
-            Goal::Drain { url: source, abandon_data, .. } if source.as_str() == url => !abandon_data,
+            Goal::Drain { url: drained, .. } if drained.as_str() == url => goal.needs_old_node(),
             _ => nodes.iter().any(|node| node.is_welcoming() && canonical(&node.url) == url),
         };
         let mut failures = self.gates.deliver_waiting().await.into_iter();

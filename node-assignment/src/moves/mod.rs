@@ -7,6 +7,7 @@
 mod at_once;
 mod bookkeeping;
 mod bulk;
+mod from_backup;
 mod lease;
 mod mover;
 mod one_user;
@@ -23,6 +24,7 @@ use tokio::sync::Semaphore;
 
 pub use bookkeeping::Move;
 pub use bulk::{DEFAULT_CONCURRENCY, Goal};
+pub use from_backup::SavedUsers;
 pub use lease::Unfinished;
 pub use plan::{Plan, Transfer};
 pub use progress::{Progress, ProgressReport};
@@ -37,6 +39,21 @@ const PAGED_COPIES_AT_ONCE: usize = 4;
 
 /// The most bytes a second that a process copies, or no limit.
 pub type Rate = Option<NonZeroU64>;
+
+/// Where the data of users who move comes from.
+#[derive(Clone, Debug)]
+pub enum Source {
+    OldNode,
+    /// It is abandoned.
+    Nowhere,
+    Backup(Arc<dyn SavedUsers>),
+}
+
+impl Source {
+    pub fn unless_abandoned(abandon_data: bool) -> Self {
+        if abandon_data { Self::Nowhere } else { Self::OldNode }
+    }
+}
 
 #[derive(Clone)]
 pub struct Moves {

@@ -1,17 +1,22 @@
 //! Taking moves from their beginning to their end. Small users travel together, and a large one alone.
 
 use std::slice;
+use std::time::Duration;
 
 use eyrie_shared::Uid;
+use eyrie_shared::db::Connection;
 use eyrie_shared::gate::{Handout, Step};
 
 use super::at_once::{Copied, Whole, expect_step};
 use super::bookkeeping::{self, Ended, Route, gate_calls};
 use super::lease::Lease;
 use super::pages::PagedCopy;
-use super::{Move, Moves, Progress, Rate};
+use super::{Move, Moves, Progress, Rate, Source};
 use crate::error::{CallError, DirectoryError};
+use crate::store::backup_log::BackupLog;
 use crate::users::Account;
+
+const BACKUP_PAUSE: Duration = Duration::from_millis(200);
 
 /// One claim on some moves, and the work on them.
 pub(super) struct Mover<'a> {
@@ -43,20 +48,60 @@ impl<'a> Mover<'a> {
         &self,
         uids: Vec<Uid>,
         route: Route,
-        abandon_data: bool,
+        source: &Source,
     ) -> Result<Outcome, DirectoryError> {
-        let (store, lease, now) = (&self.moves.store, self.lease, self.moves.store.clock.millis());
-        if abandon_data {
+        if let Source::Nowhere = source {
             let to = route.to.clone();
-            let moved = store.change(move |conn| bookkeeping::relocate(conn, &uids, &route, now)).await?;
+            let moved = self
+                .between_backups(move |conn, now| bookkeeping::relocate(conn, &uids, &route, now))
+                .await?;
             let count = moved.len();
             self.progress.note_end(&[], count, 0);
             // The old node is most likely lost, so nobody waits for it.
             self.moves.gates.deliver_to(moved, Some(&to)).await;
             return Ok(Outcome { moved: count, ..Outcome::default() });
         }
-        let begun = store.change(move |conn| bookkeeping::begin(conn, &uids, &route, lease, now)).await?;
-        Ok(Outcome { begun: begun.clone(), ..self.finish(&begun, None).await? })
+        let begun = self.begin(uids, route, matches!(source, Source::Backup(_))).await?;
+        let outcome = match source {
+            Source::Backup(saved) => self.finish_from_backup(&begun, saved).await?,
+            _ => self.finish(&begun, None).await?,
+        };
+        Ok(Outcome { begun, ..outcome })
+    }
+
+    pub async fn begin(
+        &self,
+        uids: Vec<Uid>,
+        route: Route,
+        is_from_backup: bool,
+    ) -> Result<Vec<Move>, DirectoryError> {
+        let lease = self.lease;
+        self.between_backups(move |conn, now| {
+            bookkeeping::begin(conn, &uids, &route, is_from_backup, lease, now)
+        })
+        .await
+    }
+
+    /// Makes a change once no backup is running. One copies the shards in turn, and could miss a user who moves.
+    async fn between_backups<T: Send + 'static>(
+        &self,
+        change: impl Fn(&mut Connection, i64) -> Result<T, DirectoryError> + Clone + Send + 'static,
+    ) -> Result<T, DirectoryError> {
+        let store = &self.moves.store;
+        loop {
+            let (change, now) = (change.clone(), store.clock.millis());
+            let attempt = move |conn: &mut Connection| {
+                (!BackupLog::load(conn)?.is_running(now)).then(|| change(conn, now)).transpose()
+            };
+            let outcome = store.change(attempt).await?;
+            self.progress.note_waiting(outcome.is_none());
+            if let Some(outcome) = outcome {
+                return Ok(outcome);
+            }
+            while store.backup_log().await?.is_running(store.clock.millis()) {
+                tokio::time::sleep(BACKUP_PAUSE).await;
+            }
+        }
     }
 
     /// Takes moves whose lease this mover holds to their end. If a copy fails, its move is undone, so that
@@ -67,6 +112,10 @@ impl<'a> Mover<'a> {
             while let Some(group) = groups.pop() {
                 let copy = match group {
                     [] => continue,
+                    // Only the mover that began it had the backup.
+                    [Move { is_from_backup: true, .. }] => {
+                        Err(DirectoryError::Conflict("the process that read the backup has ended".into()))
+                    }
                     [alone] => self.copy_alone(alone, known_bytes, &mut outcome).await,
                     _ => match self.copy_together(group).await.transpose() {
                         Some(copy) => copy,
@@ -125,12 +174,12 @@ impl<'a> Mover<'a> {
         copied
     }
 
-    async fn accounts_of(&self, group: &[Move]) -> Result<Vec<Account>, DirectoryError> {
+    pub async fn accounts_of(&self, group: &[Move]) -> Result<Vec<Account>, DirectoryError> {
         let group = group.to_vec();
         self.moves.store.read(move |conn| Ok(bookkeeping::accounts_of(conn, group.iter())?)).await
     }
 
-    async fn end(
+    pub async fn end(
         &self,
         group: &[Move],
         copy: Result<Copied, DirectoryError>,
@@ -143,7 +192,9 @@ impl<'a> Mover<'a> {
         let uids: Vec<Uid> = group.iter().map(|begun| begun.uid).collect();
         let Copied { at_once, behind_fence } = copy.as_ref().copied().unwrap_or_default();
         self.progress.note_end(&uids, flipped, at_once);
-        gates.deliver_to(uids, None).await;
+        // The node that a backup stands in for is most likely lost, so nobody waits for it.
+        let only = group.first().filter(|begun| begun.is_from_backup).map(|begun| begun.to_url.as_str());
+        gates.deliver_to(uids, only).await;
         outcome.bytes_behind_fence += behind_fence;
         outcome.moved += flipped;
         outcome.errors.extend(copy.err().filter(|_| undone > 0));

@@ -6,7 +6,7 @@ use eyrie_shared::{BaseUrl, Uid};
 
 use super::bookkeeping::{self, Route};
 use super::mover::Mover;
-use super::{Move, Moves, Progress, Rate, Unfinished};
+use super::{Move, Moves, Progress, Rate, Source, Unfinished};
 use crate::error::DirectoryError;
 use crate::gates::Delivery;
 use crate::nodes::canonical;
@@ -52,8 +52,9 @@ impl Moves {
                 } else {
                     self.check_two_shards(&route).await?;
                 }
-                let mut outcome =
-                    Mover::new(self, rate, progress).take_route(vec![uid], route, abandon_data).await?;
+                let mut outcome = Mover::new(self, rate, progress)
+                    .take_route(vec![uid], route, &Source::unless_abandoned(abandon_data))
+                    .await?;
                 outcome.errors.pop().map_or(Ok(()), Err)?;
                 if outcome.moved == 0 {
                     own_move = outcome.begun.pop().map(|begun| begun.number);
@@ -101,6 +102,15 @@ impl Moves {
 
     /// Undoes the user's unfinished move. With a `number`, it leaves any later move alone.
     pub async fn cancel(&self, uid: Uid, number: Option<i64>) -> Result<Delivery, DirectoryError> {
+        if self
+            .unfinished_of(uid)
+            .await?
+            .is_some_and(|Unfinished { begun, .. }| begun.from_url == begun.to_url)
+        {
+            return Err(DirectoryError::Conflict(format!(
+                "uid {uid} is being restored, and would be left without data; let that end, and then undo it"
+            )));
+        }
         if self.undo(uid, number).await?.is_none() {
             self.store.read(move |conn| UserRow::by_uid(conn, uid)).await?;
             return Err(DirectoryError::Conflict(format!(
@@ -113,7 +123,8 @@ impl Moves {
 
     /// The status of a node that users are to be copied from.
     pub(super) async fn source_status(&self, url: &str) -> Result<NodeStatus, DirectoryError> {
-        let cure = "if that node is lost for good, `--abandon-data` moves its users without their data";
+        let cure = "if that node is lost for good, `eyrie nodes drain --from-backup` brings its users back, and \
+            `--abandon-data` moves them without their data";
         self.nodes.shard_status(url).await.map_err(|error| DirectoryError::Stuck(format!("{error}; {cure}")))
     }
 

@@ -24,6 +24,7 @@ struct Tally {
     under_way: HashMap<Uid, (u64, u64)>,
     /// What earlier movers had copied. It says nothing of the speed now.
     bytes_inherited: u64,
+    awaits_backup: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -47,6 +48,15 @@ impl Default for Progress {
 impl Progress {
     pub fn report(&self) -> ProgressReport {
         lock(&self.tally).report(self.started.elapsed())
+    }
+
+    /// Whether the moves are waiting for a backup to end.
+    pub fn awaits_backup(&self) -> bool {
+        lock(&self.tally).awaits_backup
+    }
+
+    pub(super) fn note_waiting(&self, awaits_backup: bool) {
+        lock(&self.tally).awaits_backup = awaits_backup;
     }
 
     /// Says how many users are still to be moved.

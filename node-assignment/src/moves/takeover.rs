@@ -28,6 +28,16 @@ impl Moves {
             .await
     }
 
+    /// For a backup that holds its lease: waits for the moves under way to end, and gives [`Moves::counter`].
+    pub async fn settle(&self) -> Result<Option<i64>, DirectoryError> {
+        for earlier in self.unfinished().await? {
+            self.see_through(&earlier.begun, earlier.rate(), &Progress::default()).await?;
+        }
+        // An old shard keeps a user's rows until it hears that they have moved.
+        self.gates.deliver_waiting().await;
+        self.counter().await
+    }
+
     /// Goes on with each move whose lease has run out, in a task of its own, so that a long copy keeps
     /// no fenced user waiting.
     pub(crate) async fn take_over_deserted(&self, tasks: &Tasks) -> Result<(), DirectoryError> {

@@ -17,6 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
+use super::download::{self, Download};
 use super::marks::{MarkRow, Standing};
 use super::shard_ids::ShardIds;
 use super::{Caller, canonical, find_with_gates};
@@ -43,6 +44,8 @@ pub(crate) struct NodeClient {
     local_http: reqwest::Client,
     /// The service of every node that is called, in place of the one that the directory has for it.
     service: Option<Service>,
+    /// Where a snapshot goes.
+    download: Option<Download>,
 }
 
 struct Call {
@@ -70,6 +73,7 @@ impl NodeClient {
             store: store.clone(),
             local_http: outbound::client_for_own_port()?,
             service: None,
+            download: None,
             deferring_until: Arc::default(),
         })
     }
@@ -77,6 +81,11 @@ impl NodeClient {
     /// For a node that is not registered as one of Eyrie's own.
     pub fn assuming(&self, service: Service) -> Self {
         Self { service: Some(service), ..self.clone() }
+    }
+
+    /// Its calls for a snapshot save the reply, and give its checksum.
+    pub(super) fn saving(&self, download: Download) -> Self {
+        Self { download: Some(download), ..self.clone() }
     }
 
     /// Sends the calls of different users as one, which the node applies in one transaction.
@@ -108,6 +117,17 @@ impl NodeClient {
         patience: Duration,
     ) -> Result<T, DirectoryError> {
         self.call_in_step(node, Method::POST, path, to_json(body)?, patience, Standing::takes_calls).await
+    }
+
+    /// Like [`NodeClient::post`], to a node whose shard has no mark.
+    pub(super) async fn post_unmarked<T: DeserializeOwned>(
+        &self,
+        node: &str,
+        path: &str,
+        body: &impl Serialize,
+        patience: Duration,
+    ) -> Result<T, DirectoryError> {
+        self.call(node, Method::POST, path, to_json(body)?, patience).await
     }
 
     pub async fn gates(&self, node: &str, after: Uid, limit: u16) -> Result<Vec<ListedGate>, DirectoryError> {
@@ -258,14 +278,25 @@ impl NodeClient {
         let hash = hawk::payload_hash(JSON.as_bytes(), &call.body);
         let (http, address) =
             call.local_address.as_ref().map_or((&self.http, &call.url), |own| (&self.local_http, own));
-        let response = (http.request(call.method.clone(), address.clone()))
+        let sending = (http.request(call.method.clone(), address.clone()))
             .header(AUTHORIZATION, signing.authorization(gate::CALLER_ID, key, Some(&hash)))
             .header(CONTENT_TYPE, JSON)
             .body(call.body.clone())
             .timeout(call.patience)
-            .send()
-            .await
+            .send();
+        // A greeting may come first.
+        let download =
+            self.download.as_ref().filter(|_| call.url.path().ends_with(eyrie_shared::snapshot::PATH));
+        let until_reply = if download.is_some() { download::SILENCE } else { call.patience };
+        let response = (tokio::time::timeout(until_reply, sending).await)
+            .map_err(|_| CallError::Unreachable("timed out".into()))?
             .map_err(|error| CallError::Unreachable(outbound::describe(&error)))?;
+        if let Some(download) = download.filter(|_| response.status().is_success()) {
+            let is_signed =
+                |signature: &str, hash: &str| signing.artifacts().verifies_reply(key, signature, hash);
+            let checksum = download.receive(response, is_signed).await?;
+            return Ok(Reply::Body(serde_json::to_vec(&checksum).unwrap_or_default()));
+        }
 
         let (status, headers) = (response.status(), response.headers().clone());
         let header =

@@ -53,7 +53,7 @@ impl Nodes {
     pub async fn check_lost(&self, url: &str) -> Result<(), DirectoryError> {
         if self.is_serving(url).await? {
             return Err(DirectoryError::Conflict(format!(
-                "{url} answers, and this would leave its data behind and give an empty account; \
+                "{url} answers, and this would leave its data behind; \
                  `eyrie users move` and `eyrie nodes drain` keep the data, and --force gives it up all the same"
             )));
         }

@@ -1,6 +1,7 @@
 //! The nodes: which are registered, how full and how healthy each is, and calls to them.
 
 pub(crate) mod client;
+mod download;
 mod greeting;
 mod inspection;
 mod kinds;
@@ -19,6 +20,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use client::NodeClient;
+pub use download::Download;
 pub(crate) use greeting::{Caller, DEFERENCE, Takeover};
 pub use kinds::Kind;
 pub(crate) use kinds::{find_with_gates, with_gates};

@@ -139,7 +139,7 @@ impl Mender {
         let Some(target) = account.cancel_move(conn)? else { return Ok(()) };
         account.move_number += 1;
         account.home.as_deref().map_or(Ok(()), |home| account.notify(conn, home, Step::Open, self.now))?;
-        account.abandon(conn, &target, self.now)
+        if account.home.as_ref() == Some(&target) { Ok(()) } else { account.abandon(conn, &target, self.now) }
     }
 }
 

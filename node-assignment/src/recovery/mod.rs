@@ -1,6 +1,5 @@
-//! Backups, and making the directory and the shards agree again after any of them has gone back.
+//! Making the directory and the shards agree again after any of them has gone back.
 
-mod backup;
 mod learn;
 mod mend;
 mod repeat;
@@ -11,7 +10,6 @@ mod round;
 mod scan;
 mod watch;
 
-pub use backup::{Backup, Restored, StoreFile};
 pub use report::{RecoveryReport, ShardReport};
 pub use round::RecoveryOptions;
 

@@ -16,7 +16,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Api, Body, Server};
-use crate::{DEFAULT_CONCURRENCY, DirectoryError, Goal, Progress, ProgressReport, Rate, Service};
+use crate::{DEFAULT_CONCURRENCY, DirectoryError, Goal, Progress, ProgressReport, Rate, Service, Source};
 
 const REMEMBERED_JOBS: usize = 20;
 
@@ -74,7 +74,11 @@ async fn drain(
     }
     start(
         &server,
-        Goal::Drain { service: order.service(&server).await?, url, abandon_data: order.abandon_data },
+        Goal::Drain {
+            service: order.service(&server).await?,
+            url,
+            source: Source::unless_abandoned(order.abandon_data),
+        },
         &order,
     )
     .await

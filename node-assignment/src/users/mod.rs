@@ -7,6 +7,7 @@ mod key;
 mod operations;
 pub(crate) mod passwords;
 mod providers;
+mod residents;
 mod sign_ons;
 
 pub(crate) use accounts::{Account, UserRow};
@@ -16,6 +17,7 @@ pub use key::user_key;
 pub use operations::{AccountEvent, UserInfo};
 pub(crate) use operations::{delete, revoke_all, set_blocked};
 pub use providers::ProviderFacts;
+pub use residents::Resident;
 pub(crate) use sign_ons::end_sign_ons;
 
 use crate::gates::Gates;

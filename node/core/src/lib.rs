@@ -43,7 +43,7 @@ pub mod wiring {
     pub use crate::extension::history;
     pub use crate::gate::lock_gate;
     pub use crate::idempotency::Answers;
-    pub use crate::server::{Mounted, Server, ServerParts, StartError, open_catalog};
+    pub use crate::server::{Archive, CopyCheck, Mounted, Server, ServerParts, StartError, open_catalog};
     pub use crate::stores::Commons;
     pub use crate::user_data::REMOVALS;
 }

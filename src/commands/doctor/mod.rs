@@ -1,5 +1,6 @@
 //! Checks an install from the outside in, and says how to cure what it finds.
 
+mod backups;
 mod directory;
 mod permissions;
 mod rollbacks;
@@ -74,7 +75,8 @@ pub async fn run(args: &Args, settings: &Settings) -> anyhow::Result<()> {
                 findings.add(Level::Error, "providers", error);
             }
             findings.check_directory(&directory, args.fix).await?;
-            findings.check_sync(&directory, settings).await
+            findings.check_sync(&directory, settings).await?;
+            findings.check_backups(&settings.backups(Some(&directory), Clock::system())?).await
         };
         if let Err(error) = checked.await {
             findings.add(Level::Error, "directory", output::explain(&error));
@@ -142,7 +144,7 @@ impl Findings {
                     Ok(_) => (Level::Warning, "`eyrie serve` creates it".to_owned()),
                     Err(error) => (Level::Error, format!("no file can be created in its folder: {error}")),
                 };
-                self.add(level, &store.label, format!("{} does not exist yet; {remark}", store.url));
+                self.add(level, &store.label(), format!("{} does not exist yet; {remark}", store.url));
                 continue;
             }
             let (database, kind) = (Database::new(store.url.clone(), settings.database), store.kind);
@@ -154,14 +156,14 @@ impl Findings {
             {
                 Ok(problems) => problems,
                 Err(error) => {
-                    self.add(Level::Error, &store.label, error);
+                    self.add(Level::Error, &store.label(), error);
                     continue;
                 }
             };
             for risk in problems {
                 self.add(
                     if risk.is_certain { Level::Error } else { Level::Warning },
-                    &store.label,
+                    &store.label(),
                     risk.text,
                 );
             }
@@ -172,9 +174,9 @@ impl Findings {
                         let remark = format!(
                             "{waiting} of the {users} user(s) in Mozilla's tables have yet to be copied"
                         );
-                        self.add(Level::Ok, &store.label, remark)
+                        self.add(Level::Ok, &store.label(), remark)
                     }
-                    Err(error) => self.add(Level::Error, &store.label, error),
+                    Err(error) => self.add(Level::Error, &store.label(), error),
                 }
             }
             let read_version = move |conn: &mut Connection| {
@@ -184,7 +186,7 @@ impl Findings {
             let version = match database.read(read_version).await {
                 Ok(version) => version,
                 Err(error) => {
-                    self.add(Level::Error, &store.label, error);
+                    self.add(Level::Error, &store.label(), error);
                     continue;
                 }
             };
@@ -196,7 +198,7 @@ impl Findings {
             } else {
                 judge_version(version, kind.version())
             };
-            self.add(level, &store.label, format!("{} has schema version {version}{remark}", store.url));
+            self.add(level, &store.label(), format!("{} has schema version {version}{remark}", store.url));
             if store.url.file().is_some_and(|file| files::is_shrinkable(file).is_ok_and(|is| !is))
                 && version > 0
             {
@@ -213,7 +215,7 @@ impl Findings {
                 && kind != StoreKind::Directory
                 && let Err(error) = database.check_writing().await
             {
-                self.add(Level::Error, &store.label, format!("it takes no writes: {error}"));
+                self.add(Level::Error, &store.label(), format!("it takes no writes: {error}"));
             }
             for extension in settings
                 .extensions
@@ -221,7 +223,7 @@ impl Findings {
                 .into_iter()
                 .filter(|extension| extension.version(kind) > 0)
             {
-                self.check_extension(&database, kind, &store.label, extension).await;
+                self.check_extension(&database, kind, &store.label(), extension).await;
             }
         }
     }

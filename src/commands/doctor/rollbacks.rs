@@ -41,8 +41,8 @@ impl Findings {
         let MissingData { count, uids } = directory.users.missing_data().await?;
         if count > 0 {
             let detail = format!(
-                "{count} user(s), such as uid(s) {uids:?}, get 503, since their shard went back to before their data came; \
-                 put a later copy of it back, or give the data up with `eyrie users move UID --to URL --abandon-data`"
+                "{count} user(s), such as uid(s) {uids:?}, get 503, since their shard went back to before their data came, or a restore was interrupted; \
+                 `eyrie users restore UID --from latest` brings it back, and `eyrie users move UID --to URL --abandon-data` gives it up"
             );
             self.add(Level::Error, "missing data", detail);
         }

@@ -10,7 +10,7 @@ use eyrie_shared::db::Database;
 use crate::support::*;
 
 /// The address of the node in every fixture.
-const NODE_URL: &str = "http://127.0.0.1:8010";
+pub const NODE_URL: &str = "http://127.0.0.1:8010";
 
 async fn import(kind: Kind, sqlite_dump: &str, target: &Store) {
     let folder = tempfile::tempdir().unwrap();
@@ -20,7 +20,7 @@ async fn import(kind: Kind, sqlite_dump: &str, target: &Store) {
     let [source, target] =
         [&source, target].map(|store| Database::new(store.url.parse().unwrap(), Default::default()));
     kind.migrate_with(&histories, &source).await.unwrap();
-    kind.import(source.url(), &histories, &target).await.unwrap();
+    kind.import(source.url(), &histories, &target, eyrie_migrations::Existing::Refuse).await.unwrap();
 }
 
 #[tokio::test]
@@ -147,7 +147,7 @@ async fn login(cluster: &Cluster, name: &str) -> Session {
 }
 
 /// Dumps write some text as hex.
-fn with_node_url(dump: &str, old: &str, new: &str) -> String {
+pub fn with_node_url(dump: &str, old: &str, new: &str) -> String {
     let hex = |text: &str| text.bytes().map(|byte| format!("{byte:02X}")).collect::<String>();
     dump.replace(old, new).replace(&hex(old), &hex(new))
 }

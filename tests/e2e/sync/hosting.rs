@@ -57,7 +57,8 @@ async fn init_and_serve_are_all_that_it_takes_and_the_operator_chooses_who_gets_
     );
     assert!(eyrie(folder, &["users", "list"]).await.unwrap().contains("3 B"));
     let report = eyrie(folder, &["doctor"]).await.unwrap();
-    assert!(!report.contains("warning"), "{report}");
+    assert!(report.lines().all(|line| !line.contains("warning") || line.contains("backups")), "{report}");
+    assert!(report.contains("is on the same disk as the directory"), "{report}");
 
     server.kill().await;
     edit(folder, "allow_new_users = true", "allow_new_users = false");

@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 pub use bulk::{BulkCopy, CopyProgress, CopyReport, Phase};
 pub(super) use imports::{is_being_copied, may_have_sent};
 pub(super) use takeover::Takeover;
-pub use takeover::TakeoverStatus;
+pub use takeover::{TakeoverStatus, refuse_unfinished_takeover};
 
 use eyrie_records_engine::UserRecords;
 

@@ -208,6 +208,16 @@ impl TakeoverStatus {
     }
 }
 
+/// Users who are only in Mozilla's tables would find an empty store in a copy of Eyrie's.
+pub fn refuse_unfinished_takeover(shard: &mut Connection) -> Result<(), Error> {
+    match TakeoverStatus::of(shard)?.map_or(0, |status| status.waiting) {
+        0 => Ok(()),
+        waiting => Err(Error::bad_request(format!(
+            "{waiting} user(s) there are still only in Mozilla's tables; first run `eyrie sync import` on that database, with the settings that name it"
+        ))),
+    }
+}
+
 async fn note_restore(node: Background, event: Event) -> Result<(), Error> {
     if event != Event::Restored {
         return Ok(());

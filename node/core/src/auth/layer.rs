@@ -45,6 +45,12 @@ pub struct HawkService<S> {
 #[derive(Clone)]
 pub(crate) struct StreamHash(pub String);
 
+/// In the extensions of the directory's calls: gives `Server-Authorization` for a hash, so that a stream can sign a part of itself.
+#[derive(Clone)]
+pub(crate) struct ReplySigner(pub Arc<Sign>);
+
+type Sign = dyn Fn(Option<&str>) -> String + Send + Sync;
+
 /// Who may call the routes behind a layer.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Callers {
@@ -101,7 +107,7 @@ impl Guard {
         let body = verifier.check_body(&signed, &parts.headers, body, self.callers).await?;
         verifier.check_nonce(&signed).await?;
 
-        let (request, uid) = (with_body(parts, body), user.as_ref().map(User::id).unwrap_or_default());
+        let (mut request, uid) = (with_body(parts, body), user.as_ref().map(User::id).unwrap_or_default());
         let outcome = match user {
             Some(user) => {
                 verifier.rate.check(&user.id())?;
@@ -110,7 +116,10 @@ impl Guard {
                 }
                 self.serve_user(user, loan, request, inner).await?
             }
-            None => inner.call(request).await,
+            None => {
+                request.extensions_mut().insert(ReplySigner(Arc::new(signed.reply_signer())));
+                inner.call(request).await
+            }
         };
         let mut response = match outcome {
             Ok(response) => response,

@@ -13,8 +13,8 @@ mod verifier;
 
 use eyrie_shared::{BaseUrl, Secret, Service};
 
-pub(crate) use layer::StreamHash;
 pub use layer::{Callers, HawkLayer, HawkService};
+pub(crate) use layer::{ReplySigner, StreamHash};
 pub use lenient::Leniency;
 pub(crate) use nonces::Nonce;
 pub use nonces::check_redis;

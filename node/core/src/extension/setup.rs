@@ -191,8 +191,9 @@ impl Setup {
         self.added.move_preparers.push(Arc::new(prepare));
     }
 
-    /// Changes each user's rows once the node finds that an older copy of the shard has taken its place. Use it
-    /// to let their devices notice. Nobody is served meanwhile, and it may run more than once.
+    /// Changes each user's rows once the node finds that an older copy of the shard has taken its place, and one
+    /// user's when they have come from a backup. Use it to let their devices notice. They are not served meanwhile,
+    /// and it may run more than once.
     pub fn after_restore(
         &mut self,
         change: impl Fn(&mut Connection, Uid) -> Result<(), Error> + Send + Sync + 'static,

@@ -42,6 +42,10 @@ pub(super) fn admit(conn: &mut Connection, found: Option<Gate>, claims: GateClai
         (true, Reason::SignedInElsewhere, _) => {
             refusal("signed-in-elsewhere", "this user has signed in on another device").into()
         }
+        // Their rows are being put back from a backup.
+        (false, _, State::Gone) if claims.arrival > 0 && claims.arrival == gate.move_number => {
+            Error::moving()
+        }
         (_, _, State::Gone) => {
             refusal("wrong-node", "this user does not live on this node; fetch a new token").into()
         }
@@ -69,8 +73,7 @@ pub(super) fn are_two_accounts(one: i64, other: i64) -> bool {
 }
 
 fn data_missing() -> Error {
-    let why =
-        "this user's data is not on their node, which has gone back; the operator must restore or abandon it";
+    let why = "this user's data is missing from their node; the operator must restore or abandon it";
     Error::new(StatusCode::SERVICE_UNAVAILABLE, "data-missing", why)
 }
 

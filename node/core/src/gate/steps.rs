@@ -41,8 +41,10 @@ pub(crate) fn apply(before: GateView, call: &GateCall) -> Result<(GateView, Data
         Step::None => return Ok((gate, DataChange::Keep)),
         Step::Load if is_source => return Err(Error::internal("a move's two ends are one shard")),
         Step::Fence if before.state == Missing => {
-            let why =
-                format!("the data of uid {} is missing; `--abandon-data` moves them without it", call.uid);
+            let why = format!(
+                "the data of uid {} is missing; `eyrie users restore` brings it back, and `--abandon-data` moves them without it",
+                call.uid
+            );
             return Err(Error::new(StatusCode::CONFLICT, "cannot-move", why));
         }
         Step::Fence => (Fenced, DataChange::Keep),

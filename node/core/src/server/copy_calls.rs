@@ -60,7 +60,13 @@ async fn write(
 ) -> Result<Json<Received<Position>>, Error> {
     let (shard, page) = (&server.stores.shard, Arc::new(page));
     let (own, stored) = (Arc::clone(&server), Arc::clone(&page));
-    let store = move |conn: &mut Connection| receive::write(conn, &own.catalog, uid, move_number, &stored);
+    let store = move |conn: &mut Connection| {
+        let tell_restored = |conn: &mut Connection, notice| {
+            own.hooks.restorers.iter().try_for_each(|change| change(conn, uid))?;
+            own.hooks.notice_handlers.iter().try_for_each(|handle| handle(conn, notice, &[uid]))
+        };
+        receive::write(conn, &own.catalog, uid, move_number, &stored, tell_restored)
+    };
     let mut received = shard.write_repeatable(uid.get(), store).await?;
     if page.is_ahead() {
         shard.checkpoint().await;

@@ -24,6 +24,7 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         .route(wire::GATES_PATH, get(list_gates).post(change_gates))
         .route(greeting::PATH, post(greet))
         .route(wire::ROSTER_PATH, get(roster).post(keep_roster))
+        .route(eyrie_shared::snapshot::PATH, post(super::snapshots::send))
         .route(wire::STATUS_PATH, get(status))
         .route(wire::USAGE_PATH, post(usage))
         .route(

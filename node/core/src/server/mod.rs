@@ -1,6 +1,7 @@
 //! A node's core at work: it starts the extensions, and serves their routes beside its own.
 
 mod account;
+mod archive;
 mod call;
 mod copy_calls;
 mod dropping;
@@ -11,11 +12,12 @@ mod internal;
 mod openapi;
 mod restores;
 mod routes;
+mod snapshots;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use eyrie_migrations::{MigrationError, StoreKind};
+use eyrie_migrations::{History, MigrationError, StoreKind};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::http::{Limits, Refusals, Spool};
@@ -29,7 +31,9 @@ use crate::extension::{self, Event, Extension, Job, Registrations};
 use crate::gate;
 use crate::stores::Stores;
 use crate::user_data::{Catalog, CatalogError, Declaration};
+pub use archive::Archive;
 use routes::Routes;
+pub use snapshots::CopyCheck;
 
 /// How long the start waits for the first run of the background work.
 const FIRST_RUN_PATIENCE: Duration = Duration::from_secs(1);
@@ -40,7 +44,6 @@ pub type Mounted = (Arc<dyn Extension>, Callers);
 #[doc(hidden)]
 pub struct ServerParts {
     pub auth: AuthSettings,
-
     pub shard_url: DatabaseUrl,
     pub commons_url: Option<DatabaseUrl>,
     pub database: DatabaseSettings,
@@ -52,6 +55,7 @@ pub struct ServerParts {
     pub extensions: Vec<Mounted>,
     /// Those of them whose routes are left out. Their users' rows still move, and are exported and erased.
     pub unserved: Vec<&'static str>,
+    pub check_copy: CopyCheck,
 }
 
 #[doc(hidden)]
@@ -62,8 +66,9 @@ pub struct Server {
     clock: Clock,
     /// What the extensions asked to be called for. Their routes and jobs have been taken out.
     hooks: Registrations,
+    histories: Vec<History>,
+    check_copy: CopyCheck,
     refusals: Refusals,
-
     /// The identity of the SQLite directory that this process serves, if any. The node obeys no other.
     directory_file: Option<u64>,
     /// For large exports.
@@ -116,11 +121,13 @@ impl Server {
             unserved,
             refusals,
             directory_file,
+            check_copy,
         } = parts;
         let started = clock.seconds();
-        let histories = extensions.iter().map(|(extension, _)| extension::history(&**extension)).collect();
+        let histories: Vec<History> =
+            extensions.iter().map(|(extension, _)| extension::history(&**extension)).collect();
         let stores = Arc::new(
-            Stores::open(shard_url, commons_url, database, histories, clock.millis(), &tasks).await?,
+            Stores::open(shard_url, commons_url, database, histories.clone(), clock.millis(), &tasks).await?,
         );
         let catalog =
             open_catalog(&stores.shard, extensions.iter().map(|(extension, _)| &**extension)).await?;
@@ -162,6 +169,8 @@ impl Server {
             verifier,
             clock,
             hooks,
+            histories,
+            check_copy,
             refusals,
             directory_file,
             write_faults: health::WriteFaults::default(),

@@ -23,6 +23,10 @@ pub enum Notice {
     NotBlocked,
     /// They have left their rows behind here, or have come to live with their rows here.
     ResidenceChanged,
+    /// Their rows have come from a backup, and what they wrote since is lost. Their devices may still have it.
+    WentBack,
+    /// The operator has put their rows back from a backup, and means to undo what they wrote since.
+    PutBack,
 }
 
 /// What one call does.

@@ -33,6 +33,17 @@ pub(crate) struct Position {
     /// Whether the comparison is the second, behind the fence.
     is_last_comparison: bool,
     bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    from_backup: Option<FromBackup>,
+}
+
+/// What the new shard must know of rows that come from a backup.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FromBackup {
+    /// What the user wrote since is lost, and not given up.
+    pub is_lost: bool,
+    /// The kind and the detail of a large write that the backup caught halfway.
+    pub unfinished_write: Option<(String, String)>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -71,6 +82,16 @@ struct Part {
 }
 
 impl Position {
+    /// Rows in a backup do not change, so each table goes whole, as behind a fence.
+    pub fn first_of(from_backup: FromBackup) -> Self {
+        Self {
+            copy_id: eyrie_shared::random_id(),
+            stage: Stage::Rest,
+            from_backup: Some(from_backup),
+            ..Self::default()
+        }
+    }
+
     /// Whether the next page may hold checksums, and so may take long to read.
     pub fn compares_next(&self) -> bool {
         self.stage == Stage::Changes && !self.is_compared

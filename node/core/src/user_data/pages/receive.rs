@@ -5,12 +5,12 @@ use eyrie_shared::copy::Received;
 use eyrie_shared::db::Connection;
 use eyrie_shared::gate::{GateView, State, Step};
 
-use super::{Checksum, Page, Position, Stage, has_ended};
+use super::{Checksum, FromBackup, Page, Position, Stage, has_ended};
 use crate::error::Error;
 use crate::gate::{self, removals};
 use crate::user_data::calls::close_for_arrival;
 use crate::user_data::copies::{self, CopyState, Role};
-use crate::user_data::{Attempt, Catalog, cannot_move, undeclared};
+use crate::user_data::{Attempt, Catalog, Notice, cannot_move, undeclared};
 
 /// Makes room for the copy that starts at `first`, or tells how far it has come.
 pub(crate) fn prepare(
@@ -44,13 +44,15 @@ pub(crate) fn prepare(
     Ok(Attempt::Done(received(Some(first.clone()))))
 }
 
-/// Stores a page if it starts where the copy stands, and reads its rows back to compare.
+/// Stores a page if it starts where the copy stands, and reads its rows back to compare. `tell_restored` runs
+/// with the last page from a backup.
 pub(crate) fn write(
     conn: &mut Connection,
     catalog: &Catalog,
     uid: Uid,
     move_number: i64,
     page: &Page,
+    tell_restored: impl Fn(&mut Connection, Notice) -> Result<(), Error>,
 ) -> Result<Received<Position>, Error> {
     let gate = gate::lock(conn, uid)?.unwrap_or_default();
     if gate.last_step() == (move_number, Step::Load) {
@@ -72,6 +74,12 @@ pub(crate) fn write(
     removals::update_gate(conn, uid)?;
     copies::forget(conn, uid)?;
     gate::save(conn, &[GateView { state: State::Fenced, step: Step::Load, ..gate }])?;
+    if let Some(FromBackup { is_lost, unfinished_write }) = &page.to.from_backup {
+        tell_restored(conn, if *is_lost { Notice::WentBack } else { Notice::PutBack })?;
+        if let Some((kind, detail)) = unfinished_write {
+            gate::unfinished::begin(conn, uid, kind, detail)?;
+        }
+    }
     Ok(Received { bytes: page.to.bytes, ..received(None) })
 }
 

@@ -80,15 +80,7 @@ pub(crate) fn read(
         .pop()
         .flatten()
         .is_some_and(|gate| gate.last_step() == (move_number, Step::Fence));
-    let mut reader = Reader {
-        conn,
-        catalog,
-        uid,
-        is_fenced,
-        position: from.clone(),
-        parts: Vec::new(),
-        extent: Extent::default(),
-    };
+    let mut reader = Reader::new(conn, catalog, uid, is_fenced, from);
     let mut checksums = None;
     while reader.has_room() {
         match reader.position.stage {
@@ -110,12 +102,7 @@ pub(crate) fn read(
                 break;
             }
             Stage::Changes if is_fenced && from.is_compared => reader.position.stage = Stage::Rest,
-            Stage::Rest => {
-                if !reader.add_rows(|_| true)? {
-                    refuse_foreign_rows(reader.conn, catalog, &[uid])?;
-                    reader.position.stage = Stage::Whole;
-                }
-            }
+            Stage::Rest => reader.add_rest()?,
             Stage::Changes | Stage::Whole => break,
         }
     }
@@ -138,6 +125,22 @@ pub(crate) fn read(
     })
 }
 
+/// Like [`read`], from a backup. Also gives the page's bytes.
+pub(crate) fn read_at_rest(
+    conn: &mut Connection,
+    catalog: &Catalog,
+    uid: Uid,
+    from: &Position,
+) -> Result<(Page, u64), Error> {
+    let mut reader = Reader::new(conn, catalog, uid, true, from);
+    while reader.has_room() && reader.position.stage == Stage::Rest {
+        reader.add_rest()?;
+    }
+    let Reader { position: mut to, parts, extent, .. } = reader;
+    to.bytes += extent.bytes;
+    Ok((Page { from: from.clone(), to, parts, checksums: None }, extent.bytes))
+}
+
 fn is_compared_twice(table: &Table) -> bool {
     table.is_copied_ahead() && !table.name().starts_with("eyrie_")
 }
@@ -154,6 +157,24 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
+    fn new(
+        conn: &'a mut Connection,
+        catalog: &'a Catalog,
+        uid: Uid,
+        is_fenced: bool,
+        from: &Position,
+    ) -> Self {
+        Self {
+            conn,
+            catalog,
+            uid,
+            is_fenced,
+            position: from.clone(),
+            parts: Vec::new(),
+            extent: Extent::default(),
+        }
+    }
+
     /// What is added next may be a full page by itself.
     fn has_room(&self) -> bool {
         (self.extent + self.extent).is_within(self.limit())
@@ -162,6 +183,14 @@ impl<'a> Reader<'a> {
     /// Other writes wait a little for each page. Behind the fence the user waits for all pages, so those are longer.
     fn limit(&self) -> Extent {
         if self.is_fenced { Extent::PAGE } else { Extent::BACKGROUND }
+    }
+
+    fn add_rest(&mut self) -> Result<(), Error> {
+        if !self.add_rows(|_| true)? {
+            refuse_foreign_rows(self.conn, self.catalog, &[self.uid])?;
+            self.position.stage = Stage::Whole;
+        }
+        Ok(())
     }
 
     /// Goes on through the tables that are `wanted`. Tells whether any was left.
