@@ -26,7 +26,12 @@ mod apps {
 }
 
 mod backups {
+    mod dead_node;
+    mod earlier_releases;
+    mod making;
+    mod one_user;
     mod restore;
+    mod s3;
 }
 
 mod faults {
@@ -65,6 +70,7 @@ mod operation {
 
 mod postgres {
     mod failover;
+    mod mixed_backup;
     mod server;
 }
 
@@ -73,7 +79,7 @@ mod rollbacks {
     mod false_alarms;
     mod mislaid_stores;
     mod model;
-    mod stores;
+    pub mod stores;
     mod sync;
 }
 
@@ -83,7 +89,7 @@ mod storage {
     pub mod moves;
     pub mod records;
     mod shard;
-    mod upgrade;
+    pub mod upgrade;
 }
 
 mod sync {

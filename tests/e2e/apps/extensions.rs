@@ -111,6 +111,31 @@ async fn rows_move_unchanged_between_sqlite_and_a_server() {
 }
 
 #[tokio::test]
+async fn an_extensions_rows_come_back_from_a_backup_also_into_its_next_version() {
+    let mut cluster =
+        Cluster::plan(1).with_backups().adjusted(|_, settings| add(settings, THINGS)).launch().await;
+    cluster.login("alice").await.increment().await.ok();
+    insert_things(&cluster.nodes[0].shard, "(1, 1, 0.30000000000000004, X'FF00', 'a''?')");
+    // The node writes the snapshot, so this binary need not know its tables.
+    cluster.eyrie("backup").await.unwrap();
+    assert!(cluster.eyrie("users restore 1 --from latest").await.unwrap_err().contains("extension `things`"));
+
+    cluster.adjust = |_, settings| add(settings, NEWER_THINGS);
+    cluster.restart(Role::Node(0)).await;
+    cluster.nodes[0].shard.sql("DELETE FROM things");
+    let mut settings = Settings::read(Some(&cluster.folder().join("eyrie.toml")), &[]).unwrap();
+    add(&mut settings, NEWER_THINGS);
+    let backups = settings.backups(None, cluster.clock.clone()).unwrap();
+    backups
+        .restore_user(eyrie_node::Uid::new(1), "latest", &Default::default(), &Default::default())
+        .await
+        .unwrap();
+    let row =
+        json!({"n": 1, "ratio": 0.30000000000000004, "raw": {"base64": "/wA="}, "note": "a'?", "size": 7});
+    assert_eq!(cluster.login("alice").await.get("/export").await.ok()["things"]["things"], json!([row]));
+}
+
+#[tokio::test]
 async fn a_large_table_that_notes_no_changes_is_moved_exported_and_erased_in_pages() {
     let cluster = Cluster::plan(2).adjusted(|_, settings| add(settings, THINGS)).launch().await;
     cluster.login("alice").await.increment().await.ok();

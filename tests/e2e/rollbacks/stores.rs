@@ -4,13 +4,13 @@ use eyrie_client::Change;
 
 use crate::support::*;
 
-pub(super) const EVERYTHING: [Role; 3] = [Role::Node(0), Role::Node(1), Role::TokenServer];
+pub const EVERYTHING: [Role; 3] = [Role::Node(0), Role::Node(1), Role::TokenServer];
 
-pub(super) async fn write(user: &Session, id: &str) -> i64 {
+pub async fn write(user: &Session, id: &str) -> i64 {
     user.put(&format!("/records/notes/{id}"), json!({})).await.ok()["version"].as_i64().unwrap()
 }
 
-pub(super) async fn ids(user: &Session) -> Vec<String> {
+pub async fn ids(user: &Session) -> Vec<String> {
     let page = user.get("/records/notes").await.ok();
     page["records"]
         .as_array()
@@ -21,12 +21,12 @@ pub(super) async fn ids(user: &Session) -> Vec<String> {
 }
 
 /// The code, and `lost_after`.
-pub(super) async fn since(user: &Session, version: i64) -> (u16, Option<i64>) {
+pub async fn since(user: &Session, version: i64) -> (u16, Option<i64>) {
     let answer = user.get(&format!("/records/notes?since={version}")).await;
     (answer.code, answer.json["lost_after"].as_i64())
 }
 
-async fn move_user(cluster: &Cluster, user: &Session, to: usize, flags: &str) {
+pub async fn move_user(cluster: &Cluster, user: &Session, to: usize, flags: &str) {
     cluster.eyrie(&format!("users move {} --to {}{flags}", user.uid, cluster.nodes[to].url)).await.unwrap();
 }
 
@@ -44,7 +44,7 @@ async fn put_all_back(cluster: &mut Cluster, [directory, shard]: &[Snapshot; 2])
 }
 
 /// Spares a test the 30 s for which a node stays with a directory that has stopped.
-pub(super) async fn forget_when_greeted(cluster: &mut Cluster, node: usize) {
+pub async fn forget_when_greeted(cluster: &mut Cluster, node: usize) {
     cluster.kill(Role::Node(node)).await;
     cluster.nodes[node].shard.sql("UPDATE eyrie_mark SET heard_at = 0");
     cluster.start(Role::Node(node)).await;

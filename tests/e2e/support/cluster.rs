@@ -124,6 +124,12 @@ impl Cluster {
         self
     }
 
+    /// With `[backup]` in the token server's settings. It keeps two, in the folder `backups`.
+    pub fn with_backups(mut self) -> Self {
+        self.more_settings += "\n[backup]\nto = 'backups'\nkeep = 2\nevery = 86400\n";
+        self
+    }
+
     pub fn apart(self) -> Self {
         Self { apart: true, clock: Clock::system(), ..self }
     }

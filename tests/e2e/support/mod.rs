@@ -35,7 +35,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 pub use proxy::{Link, Proxy};
 pub use rollback::Snapshot;
 pub use serde_json::{Value, json};
-pub use stand_in::{StandIn, reply};
+pub use stand_in::{Received, StandIn, reply};
 
 /// A clock that moves only when it is told to.
 #[derive(Clone)]

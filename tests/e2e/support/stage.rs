@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::stand_in::Received;
 use super::*;
 
 /// What one of the directory's calls does, as a trap names it.

@@ -41,7 +41,13 @@ impl StandIn {
             log.lock().unwrap().push(received.clone());
             answer(received).await
         };
-        tokio::spawn(axum::serve(listener, axum::Router::new().fallback(handler)).into_future());
+        tokio::spawn(
+            axum::serve(
+                listener,
+                axum::Router::new().fallback(handler).layer(axum::extract::DefaultBodyLimit::disable()),
+            )
+            .into_future(),
+        );
         stand_in
     }
 
@@ -83,7 +89,8 @@ impl Received {
         let Ok(response) = outgoing.body(self.body.clone()).send().await else {
             return StatusCode::BAD_GATEWAY.into_response();
         };
-        let (status, headers) = (response.status(), response.headers().clone());
+        let (status, mut headers) = (response.status(), response.headers().clone());
+        headers.remove("transfer-encoding");
         response.bytes().await.map_or_else(
             |_| StatusCode::BAD_GATEWAY.into_response(),
             |body| (status, headers, body).into_response(),
