@@ -180,6 +180,11 @@ impl Cluster {
         Ok(self.connect(store)?.batch_execute(statements)?)
     }
 
+    /// The bytes in a folder that a command has written.
+    pub fn size_of(&self, folder: &str) -> std::io::Result<u64> {
+        self.folder.path().join(folder).read_dir()?.map(|file| Ok(file?.metadata()?.len())).sum()
+    }
+
     /// The first node's resident memory, on Linux.
     pub fn node_mib(&self) -> Option<f64> {
         memory::resident_mib(*self.process_ids().get(1)?)

@@ -84,6 +84,7 @@ pub(crate) enum Limit {
     Waits,
     Ranks,
     Neighbours,
+    Backups,
 }
 
 #[derive(Clone, clap::Args)]

@@ -1,5 +1,6 @@
 //! The measurements behind docs/performance.md.
 
+mod backups;
 mod caller;
 mod device;
 mod figures;
