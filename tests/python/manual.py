@@ -1,7 +1,8 @@
 """Reads the manual's pages, and runs their commands as a reader would.
 
 A `sh` block is commands. In a `console` block, a command follows `$ `, and the other lines are what it
-prints. There `…` stands for any text, and times, versions and the widths of columns may differ.
+prints. There `…` stands for any text, and times, backups' names, versions and the widths of
+columns may differ.
 """
 
 import os
@@ -21,7 +22,12 @@ FENCED = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 # One line, or several if it starts a here-document or ends in a backslash.
 COMMAND = r".*<<'(\w+)'\n(?:.*\n)*?\1\n|(?:.*\\\n)*.+\n"
 SERVER = re.compile(r"\beyrie (serve|dev)\b")
-VARYING = {r"\d{4}-\d\d-\d\dT[\d:]{8}\+00:00": "TIME", r'"version":\d+': "VERSION", r" +": " "}
+VARYING = {
+    r"\d{4}-\d\d-\d\dT[\d:]{8}\+00:00": "TIME",
+    r"\d{4}-\d\d-\d\dT\d{6}\.\d{3}Z": "BACKUP",
+    r'"version":\d+': "VERSION",
+    r" +": " ",
+}
 SECONDS = 30
 
 

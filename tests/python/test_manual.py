@@ -1,7 +1,8 @@
-"""The commands of the README, the tutorial and the Firefox Sync page work, and print what the pages say."""
+"""The commands of the README, the tutorial, and the pages on Firefox Sync and backups work as they say."""
 
 import base64
 import json
+import secrets
 import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -129,7 +130,10 @@ def test_the_firefox_sync_page(tmp_path, accounts):
         reader.run_next()
         assert sign_in(url, GUEST).status_code == 403
 
+        reader.run_until("eyrie users restore")
+        bookmark(sign_in(url, OWNER), "PUT", json={"payload": "a mistake"})
         reader.run_until("eyrie restore")
+        assert bookmark(sign_in(url, OWNER))["payload"].startswith("xxx")
         bookmark(sign_in(url, OWNER), "PUT", json={"payload": "after the backup"})
         first.stop()
         first.edit_settings("# [sync]\n", quota)
@@ -159,6 +163,82 @@ def test_the_firefox_sync_page(tmp_path, accounts):
         reader.run_rest()
         # These variables put no path in front of the token server's routes.
         bookmark(sign_in(local(port), OWNER), "PUT", json={"payload": "x"})
+
+
+def test_the_backup_page(tmp_path, accounts):
+    page, port = "docs/operations/backup.md", free_ports()
+    node1, node2 = local(port + 10), local(port + 11)
+    replacements = {"https://node1.example.com": node1, "https://node2.example.com": node2}
+    (schedule,) = (text for language, text in manual.blocks(page) if language == "toml")
+    first, second = (Terminal(tmp_path / name, HTTPS_PROXY=accounts) for name in ("first", "second"))
+    (first.folder / "eyrie.toml").write_text(f"""
+        directory = {{ url = "sqlite://directory.db", master_secrets = ["{secrets.token_hex()}"] }}
+        commons = {{ url = "sqlite://commons.db" }}
+        tokenserver = {{ listen = "127.0.0.1:{port}" }}
+        identity = [{{ name = "acme", kind = "mozilla", oauth_server_url = "{accounts}" }}]
+        [node]
+        listen = "127.0.0.1:{port + 10}"
+        public_url = "{node1}"
+        database_url = "sqlite://node1.db"
+        capacity = 100
+    """)
+    (second.folder / "eyrie.toml").write_text(f"""
+        commons = {{ url = "sqlite://../first/commons.db" }}
+        [node]
+        listen = "127.0.0.1:{port + 11}"
+        public_url = "{node2}"
+        database_url = "sqlite://node2.db"
+        secrets_file = "../first/node-secrets"
+    """)
+
+    def call(user, request):
+        return first.run(f"eyrie call --provider acme --assertion {user} {request}")
+
+    def save(*users):
+        for user in users:
+            call(user, f"PUT /records/saves/one '{json.dumps({'of': user})}'")
+
+    def check(*users):
+        for user in users:
+            assert json.loads(call(user, "GET /records/saves/one"))["data"] == {"of": user}
+
+    def wait_for_token_server():
+        wait_until(lambda: first.run(f"curl --fail {local(port)}/__heartbeat__ || true").startswith("{"))
+
+    with first, second:
+        first.start("eyrie serve")
+        wait_for_token_server()
+        # The running server does not see this, so no scheduled backup comes between the page's.
+        first.edit_settings("[node]", f"{schedule}[node]")
+        first.run(f"eyrie nodes secret {node2} > node-secrets")
+        second.start("eyrie serve")
+        save("ann", "bob")
+        first.run(f"eyrie nodes add {node2} --capacity 100")
+        first.run(f"eyrie nodes set {node1} --backoff")
+        save("cat", "dan")
+        first.run("eyrie backup")
+        save("eve")
+        first.run(f"eyrie nodes set {node1} --backoff=false")
+        uids = {user["email"]: user["uid"] for user in json.loads(first.run("eyrie users list --json"))}
+        replacements["1798894382938"] = str(uids["cat@acme"])
+        reader = Reader(page, first, replacements)
+
+        call("cat", "DELETE /records/saves/one")
+        reader.run_through("eyrie users restore")
+        check("cat")
+
+        second.stop()
+        reader.run_through("eyrie nodes drain")
+        check("cat", "dan")
+
+        save("eve")
+        first.run(f"eyrie nodes remove {node2} && eyrie backup")
+        first.stop()
+        first.run("rm *.db*")
+        reader.run_through("eyrie serve")
+        wait_for_token_server()
+        check("ann", "bob", "cat", "dan", "eve")
+        reader.run_rest()
 
 
 @pytest.mark.parametrize(

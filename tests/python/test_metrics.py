@@ -19,3 +19,7 @@ def test_a_process_with_several_roles_gives_valid_openmetrics(tmp_path):
     assert {(sample.labels["role"], sample.value) for sample in missing} == {("tokenserver", 1), ("node", 1)}
     assert len(families["eyrie_http_connections"]) == 5
     assert len(families["eyrie_node_users"]) == 2
+    states = {sample.labels["state"]: sample.value for sample in families["eyrie_backup_state"]}
+    assert states == {"none": 1, "whole": 0, "partial": 0, "failed": 0}
+    assert [sample.value for sample in families["eyrie_backup_warnings"]] == [1]
+    assert "eyrie_backup_age_seconds" not in families
