@@ -67,6 +67,7 @@ def test_eyriectl_says_what_is_missing(debian):
     debian.run("eyriectl", "init")
     settings = (debian / SETTINGS).read_text()
     assert re.findall(r'"sqlite://(.*)/', settings) == ["/var/lib/eyrie"] * 3
+    assert '\nto = "/var/lib/eyrie/backups"\n' in settings
     assert "never overwritten" in refusal("init", "--sync")
     assert (debian / SETTINGS).read_text() == settings
 
@@ -90,7 +91,9 @@ def test_a_record_outlasts_upgrade_removal_and_purge(debian, device, service):
         device.store()
         debian.run("eyriectl", "doctor", env=device.server_env)
         assert device.provider.uid in debian.run("eyriectl", "users", "list")
-        debian.run("eyriectl", "backup", "backups/monday")
+        assert "/var/lib/eyrie/backups/" in debian.run("eyriectl", "backup")
+        debian.run("eyriectl", "backups", "verify", "latest")
+        debian.run("eyriectl", "backup", "backups/before-upgrade")
 
         debian.run("dpkg-deb", "--raw-extract", "/tmp/eyrie.deb", "/tmp/newer")
         debian.run("sed", "-i", "/^Version:/s/$/+1/", "/tmp/newer/DEBIAN/control")
