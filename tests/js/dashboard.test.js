@@ -1,10 +1,8 @@
 // The operator's dashboard, as the binary serves it, in headless Chromium.
 import assert from "node:assert/strict";
-import { writeFile } from "node:fs/promises";
-import { join } from "node:path";
 import { test } from "node:test";
 import { button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
-import { dev, eventually, freePorts, scratch, start } from "./support.js";
+import { dev, eventually, extraNode } from "./support.js";
 
 const nodes = async (cluster) => JSON.parse(await cluster.run("nodes", "list", "--json"));
 const loads = async (cluster) => (await nodes(cluster)).map((node) => node.users);
@@ -18,24 +16,6 @@ async function signIn(cluster, subject) {
   const reply = await requestToken(cluster, subject);
   assert.equal(reply.status, 200);
   return reply.json();
-}
-
-/** Starts a node in a process of its own, which the directory does not know yet. */
-async function extraNode(t, cluster) {
-  const address = `127.0.0.1:${await freePorts()}`;
-  const url = `http://${address}`;
-  const secrets = (await cluster.run("nodes", "secret", url)).trim().split("\n");
-  const config = join(await scratch(t), "eyrie.toml");
-  const settings = `
-    [commons]
-    url = "sqlite://${join(cluster.folder, "commons.db")}"
-    [node]
-    listen = "${address}"
-    public_url = "${url}"
-    secrets = ${JSON.stringify(secrets)}
-    database_url = "sqlite://node.db"`;
-  await writeFile(config, settings);
-  return { url, ...(await start(t, ["serve", "--config", config], [url])) };
 }
 
 test("the dashboard shows nothing without the token", async (t) => {

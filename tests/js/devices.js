@@ -1,4 +1,5 @@
 // Clients whose network a test can cut or meddle with, one by one.
+import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
 import { Client } from "../../client/js/src/index.js";
 import { cleanUp, eventually } from "./support.js";
@@ -76,6 +77,14 @@ export async function collect(iterator) {
 /** The data in a bucket or a copy, by id. */
 export async function contents(source) {
   return Object.fromEntries((await collect(await source.list())).map(({ id, data }) => [id, data]));
+}
+
+/** Brings a device online, and checks that its copy and the server come to hold `expected`. */
+export async function agree(device, copy, expected) {
+  device.meddle = (request, send) => send();
+  device.goOnline();
+  assert.equal((await eventually(() => copy.sync())).state, "synced");
+  assert.deepEqual([await contents(copy), await contents(device.client.bucket("notes"))], [expected, expected]);
 }
 
 export const reaches = (copy, state) => eventually(() => copy.status.state === state, 30);

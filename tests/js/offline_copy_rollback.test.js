@@ -2,22 +2,13 @@
 import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
 import { test } from "node:test";
-import { contents, devices, reaches } from "./devices.js";
+import { agree, contents, devices, reaches } from "./devices.js";
 import { backup, skipUid, snapshot } from "./rollback.js";
 import { dev, eventually } from "./support.js";
 
 const fail = () => Promise.reject(new TypeError("the request was lost"));
-const pass = (request, send) => send();
 const onlyReads = (request, send) => (request.method === "POST" ? fail() : send());
 const sum = ({ local, remote }) => ({ n: local.n + remote.n });
-
-/** Brings a device online, and checks that its copy and the server come to hold `expected`. */
-async function agree(device, copy, expected) {
-  device.meddle = pass;
-  device.goOnline();
-  assert.equal((await eventually(() => copy.sync())).state, "synced");
-  assert.deepEqual([await contents(copy), await contents(device.client.bucket("notes"))], [expected, expected]);
-}
 
 /** Lets the phone find the loss, and send nothing. */
 async function findLoss(phone, copy) {

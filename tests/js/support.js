@@ -2,7 +2,7 @@
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync } from "node:fs";
-import { mkdtemp, readFile, rm } from "node:fs/promises";
+import { mkdtemp, readFile, rm, writeFile } from "node:fs/promises";
 import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { delimiter, join, resolve } from "node:path";
@@ -116,6 +116,24 @@ export async function dev(t, { nodes = 2, env = {} } = {}) {
       return (await (await fetch(`${url(0)}/dev/assertion`, { method: "POST", body })).json()).assertion;
     },
   };
+}
+
+/** Starts a node in a process of its own, which the directory does not know yet. */
+export async function extraNode(t, cluster) {
+  const address = `127.0.0.1:${await freePorts()}`;
+  const url = `http://${address}`;
+  const secrets = (await cluster.run("nodes", "secret", url)).trim().split("\n");
+  const config = join(await scratch(t), "eyrie.toml");
+  const settings = `
+    [commons]
+    url = "sqlite://${join(cluster.folder, "commons.db")}"
+    [node]
+    listen = "${address}"
+    public_url = "${url}"
+    secrets = ${JSON.stringify(secrets)}
+    database_url = "sqlite://node.db"`;
+  await writeFile(config, settings);
+  return { url, ...(await start(t, ["serve", "--config", config], [url])) };
 }
 
 /** Headless Chromium, from CHROMIUM or the PATH. It is closed when the test `t` ends. */
