@@ -49,6 +49,7 @@
  * @property {number} number It rises with each of the user's moves.
  * @property {string} from
  * @property {string} to
+ * @property {boolean} from_backup The data comes from a backup, and `from` may be the same as `to`.
  * @property {number | null} bytes_copied
  * @property {number | null} bytes_total
  * @property {number | null} seconds_left
@@ -76,6 +77,23 @@
  * @property {string} url
  * @property {string | null} problem It reads on from the node's name. Either of the two may have gone back.
  *
+ * @typedef {object} BackupStatus
+ * @property {string | null} to Null if this server's settings have no `[backup]`.
+ * @property {boolean} running
+ * @property {{at: number, state: "whole" | "partial" | "failed", backup: string, problem: string | null} | null} last
+ * @property {number | null} whole_at When the last whole backup was begun.
+ * @property {number | null} whole_age In seconds.
+ * @property {string[]} warnings
+ *
+ * @typedef {object} Backup One that is `replaced` holds what one user had before a restore.
+ * @property {string} name
+ * @property {string} backup Its folder or URL.
+ * @property {"whole" | "partial" | "replaced" | "unfinished" | "damaged"} state
+ * @property {number | null} created_at
+ * @property {number | null} size
+ * @property {number | null} users
+ * @property {string | null} problem
+ *
  * @typedef {object} Overview
  * @property {number} now
  * @property {NodeInfo[]} nodes
@@ -91,6 +109,7 @@
  * @typedef {{url: string, calls: number, since: number | null}} Backlog
  * @typedef {{transfers: {from: string, to: string, users: number}[], without_room: number}} Plan
  * @typedef {{pending: string[]}} Delivery
+ * @typedef {{uid: number, backup: string, created_at: number, replaced: string | null}} Restored
  */
 
 export const APP = "app-1.0";

@@ -1,5 +1,6 @@
 // Signs the operator in, and keeps the page up to date.
 import { events, token } from "./api.js";
+import { backups, noteServerTime } from "./backups.js";
 import { feed } from "./feed.js";
 import { hideLeaderboards, offerLeaderboards } from "./leaderboards.js";
 import { showOverview } from "./overview.js";
@@ -12,7 +13,7 @@ import { lookUp } from "./users.js";
 
 const POLL_MS = { busy: 500, calm: 2000, hidden: 15000 };
 const TIMEOUT_MS = 8000;
-const LISTS = [userList, refusals];
+const LISTS = [userList, refusals, backups];
 
 const tokenInput = find("#token", document, HTMLInputElement);
 const queryInput = find("#query", document, HTMLInputElement);
@@ -36,6 +37,7 @@ const cluster = feed({
 /** @param {Overview} overview */
 function showCluster(overview) {
   updatedAt = new Date();
+  noteServerTime(overview.now);
   showOverview(overview);
   offerLeaderboards(overview.nodes);
   if (find("#cluster").hidden) showSignedIn(true);

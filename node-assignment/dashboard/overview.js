@@ -162,8 +162,13 @@ function describeJob(job, now) {
 
 /** @type {(move: Move, now: number) => Activity} */
 function describeMove(move, now) {
-  const { uid, from, to, bytes_copied, bytes_total, seconds_left, started_at } = move;
-  const common = { key: uid, what: `uid ${uid}: ${host(from)} → ${host(to)}`, badge: duration(now - started_at) };
+  const { uid, from, to, from_backup, bytes_copied, bytes_total, seconds_left, started_at } = move;
+  const common = {
+    key: uid,
+    what: `uid ${uid}: ${from_backup ? "a backup" : host(from)} → ${host(to)}`,
+    badge: duration(now - started_at),
+    detail: !from_backup ? "" : from === to ? "Being restored on their own node" : `Leaving ${host(from)}`,
+  };
   if (bytes_total === null) return { ...common, tone: now - started_at > OVERDUE_MS ? "warn" : "" };
   // A copy in pages may well take long, since the user keeps working meanwhile.
   return {
@@ -172,7 +177,8 @@ function describeMove(move, now) {
     copied: `${bytes(bytes_copied ?? 0)} of ${bytes(bytes_total)} copied`,
     left: timeLeft(seconds_left),
     progress: { max: Math.max(bytes_total, 1), value: bytes_copied ?? 0 },
-    cancel: () => cancelMove(move),
+    // Calling off a restore would leave the user with a lost node, or with neither their old data nor the backup's.
+    cancel: from_backup ? undefined : () => cancelMove(move),
   };
 }
 

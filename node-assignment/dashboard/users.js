@@ -1,5 +1,6 @@
 // Looking a user up, and what an operator can do to them.
 import { APP, call, token } from "./api.js";
+import { choicesFor, refreshBackups } from "./backups.js";
 import {
   abandonOption,
   ask,
@@ -20,9 +21,9 @@ import {
   showRows,
 } from "./ui.js";
 
-/** @import { Delivery, Move, NodeInfo, UserInfo } from "./api.js" */
+/** @import { Backup, Delivery, Move, NodeInfo, Restored, UserInfo } from "./api.js" */
 
-/** How long a move's dialog stays open for the outcome. */
+/** How long the dialog of a move or a restore stays open for the outcome. */
 const MOVE_PATIENCE_MS = 1500;
 /** Each holds one of the six connections that a browser opens to a server, and the page needs the others. */
 const MAX_AWAITED_MOVES = 3;
@@ -107,7 +108,7 @@ function showUser(row, user, nodes) {
     Service: user.service,
     Node: user.node ?? "none",
     Stores: user.stored_bytes === null ? null : bytes(user.stored_bytes),
-    "Moving to": user.moving_to,
+    [user.moving_to === user.node ? "Restoring on" : "Moving to"]: user.moving_to,
     Created: date(user.created_at),
     Replaced: user.replaced_at === null ? null : date(user.replaced_at),
     // A retired account has the largest 64-bit number, which JSON.parse rounds.
@@ -120,8 +121,10 @@ function showUser(row, user, nodes) {
   find(".facts", row).replaceChildren(...facts);
   fill(row, { ".name": nameOf(user), ".block": user.blocked ? "Unblock" : "Block" });
   reveal(row, { ".blocked": user.blocked, ".move": movable, ".revoke": revocable, ".missing": user.data_missing });
+  reveal(row, { ".restore": movable });
   find(".actions", row).ariaLabel = `uid ${user.uid}`;
   find(".move", row).onclick = () => move(user).catch(complain);
+  find(".restore", row).onclick = find(".restore-missing", row).onclick = () => restore(user).catch(complain);
   find(".give-up", row).onclick = () => giveUpData(user);
   find(".revoke", row).onclick = () => revoke(user);
   find(".block", row).onclick = () => (user.blocked ? unblock(user) : block(user, revocable));
@@ -134,8 +137,11 @@ function showUser(row, user, nodes) {
  * @param {Parameters<typeof call>} request
  */
 async function change(done, ...request) {
-  /** @type {Delivery} */
-  const { pending } = await call(...request);
+  await tellChange(done, await call(...request));
+}
+
+/** @type {(done: string, delivery: Delivery) => Promise<void>} */
+async function tellChange(done, { pending }) {
   // The operator may have signed out during a long move.
   if (!token.get()) return;
   if (pending.length === 0) notify(done);
@@ -167,28 +173,45 @@ async function move({ uid }) {
 }
 
 /**
- * The server answers only once the move has ended. If that takes long, this returns first, and a notice follows.
  * @param {number} uid
  * @param {{to: string, abandon_data: boolean, rate?: number}} order
  */
-async function startMove(uid, order) {
+function startMove(uid, order) {
+  return follow(uid, {
+    doing: `Moving uid ${uid}`,
+    where: `to ${host(order.to)}`,
+    request: (signal) => call("POST", `users/${uid}/move`, order, signal),
+    tell: (delivery) => tellChange(`Moved uid ${uid} to ${host(order.to)}.`, delivery),
+  });
+}
+
+/**
+ * The server answers only once a move or a restore has ended. If that takes long, this returns first, and a notice
+ * follows.
+ * @template Reply
+ * @param {number} uid
+ * @param {object} work
+ * @param {string} work.doing
+ * @param {string} work.where It reads on from `doing`.
+ * @param {(signal: AbortSignal) => Promise<Reply>} work.request
+ * @param {(reply: Reply) => Promise<void>} work.tell
+ */
+async function follow(uid, { doing, where, request, tell }) {
   if (awaitedMoves.size >= MAX_AWAITED_MOVES) {
     throw new Error(`This page is waiting for ${awaitedMoves.size} moves already. Let one of them end first.`);
   }
   const awaited = { uid, request: new AbortController() };
   const { signal } = awaited.request;
   awaitedMoves.add(awaited);
-  const ended = change(`Moved uid ${uid} to ${host(order.to)}.`, "POST", `users/${uid}/move`, order, signal).finally(
-    () => awaitedMoves.delete(awaited),
-  );
+  const reply = request(signal).finally(() => awaitedMoves.delete(awaited));
   const isSlow = new Promise((resolve) => setTimeout(resolve, MOVE_PATIENCE_MS, true));
-  if (!(await Promise.race([ended, isSlow]))) return;
-  notify(`Moving uid ${uid} to ${host(order.to)}. Activity shows how far it has come.`);
+  if (!(await Promise.race([reply.then(() => false), isSlow]))) return reply.then(tell);
+  notify(`${doing} ${where}. Activity shows how far it has come.`);
   lookUp(query);
-  ended.catch((error) => {
+  reply.then(tell, (error) => {
     if (signal.aborted || !token.get()) return;
     // A proxy may have cut the request short, which does not end the move.
-    notify(`Moving uid ${uid}: ${messageOf(error).replace(/\.?$/, ".")} Activity shows if it goes on.`, "bad");
+    notify(`${doing}: ${messageOf(error).replace(/\.?$/, ".")} Activity shows if it goes on.`, "bad");
     lookUp(query);
   });
 }
@@ -212,6 +235,48 @@ export function cancelMove({ uid, number: moveNumber, from }) {
 }
 
 /** @param {UserInfo} user */
+async function restore({ uid }) {
+  /** @type {[Backup[], UserInfo]} */
+  const [all, user] = await Promise.all([call("GET", "backups"), call("GET", `users/${uid}`)]);
+  if (!token.get()) return;
+  const options = choicesFor(uid, all);
+  if (options.length === 0) throw new Error("There is no backup to restore from.");
+  const source = element("select", {}, ...options);
+  const effects = user.data_missing
+    ? ["Their missing data is replaced with the backup’s. Their devices may put back what they wrote since."]
+    : [
+        "All of their data is replaced with the backup’s, so what they have written since goes.",
+        "You can undo this until the next whole backup: what they have now is offered here as “before a restore”.",
+      ];
+  ask({
+    title: `Restore uid ${uid}?`,
+    content: [element("strong", {}, nameOf(user)), field("From", source), ...effects],
+    verb: "Replace their data",
+    danger: true,
+    action: () => startRestore(uid, source.value),
+  });
+}
+
+/** @type {(uid: number, from: string) => Promise<void>} */
+function startRestore(uid, from) {
+  return follow(uid, {
+    doing: `Restoring uid ${uid}`,
+    where: "from a backup",
+    // One that fails may have kept what the user had all the same.
+    request: (signal) => call("POST", `users/${uid}/restore`, { from }, signal).finally(() => void refreshBackups()),
+    tell: tellRestore,
+  });
+}
+
+/** @param {Restored} restored */
+async function tellRestore({ uid, created_at, replaced }) {
+  if (!token.get()) return;
+  const undo = replaced ? " To undo it, restore what they had before." : "";
+  notify(`Restored uid ${uid} as of ${date(created_at)}.${undo}`);
+  await lookUp(query);
+}
+
+/** @param {UserInfo} user */
 function giveUpData(user) {
   const { uid } = user;
   ask({
@@ -219,7 +284,7 @@ function giveUpData(user) {
     content: [
       element("strong", {}, nameOf(user)),
       "They keep their uid, and are served again without the missing data. Their devices may put back what they have.",
-      "If a later copy of the shard exists, put that back instead.",
+      "If a later copy of the shard exists, put that back instead. If a backup has their data, restore that.",
     ],
     verb: "Give up the data",
     danger: true,

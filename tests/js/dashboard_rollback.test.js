@@ -22,8 +22,9 @@ async function saveStore(t, cluster, name) {
 }
 
 /** A cluster whose second shard has gone back to before a user was moved to it. */
-async function withMissingData(t) {
-  const cluster = await dev(t);
+async function withMissingData(t, { backsUp = false } = {}) {
+  const to = await scratch(t);
+  const cluster = await dev(t, { env: backsUp ? { EYRIE_BACKUP__TO: to } : {} });
   const alice = new Client(cluster.tokenServer, { devUser: "alice" });
   const { uid } = await alice.token();
   const user = async () => JSON.parse(await cluster.run("users", "show", `${uid}`, "--json"));
@@ -31,6 +32,7 @@ async function withMissingData(t) {
   const call = ["call", "--server", cluster.tokenServer, "--dev-user", "alice"];
   const increment = () => eyrie(...call, "POST", "/game/increment");
   await increment();
+  if (backsUp) await cluster.run("backup", join(to, "earlier"));
   const goBack = await saveStore(t, cluster, "node2.db");
   await cluster.run("users", "move", `${uid}`, "--to", cluster.nodes[1]);
   await goBack();
@@ -61,6 +63,22 @@ test("a user whose data is missing is named, and their data can be given up", as
   await button(card, "Give up the data").waitFor({ state: "hidden" });
   assert.equal((await user()).node, cluster.nodes[1]);
   assert.equal(JSON.parse(await increment()).number, 1);
+  assert.deepEqual(faults, []);
+});
+
+test("a user whose data is missing can be restored from a backup", async (t) => {
+  const { cluster, uid, increment } = await withMissingData(t, { backsUp: true });
+  const { page, dialog, faults } = await open(t, cluster);
+  const missing = page.getByRole("region", { name: "Missing data" });
+
+  await button(missing, `uid ${uid}`).click();
+  await button(page.locator("#users > li"), "Restore from a backup").click();
+  await shows(dialog, "Their missing data is replaced");
+  await confirm(dialog, "Replace their data");
+  await shows(page, `Restored uid ${uid}`);
+  assert.doesNotMatch(await page.locator("#notice").textContent(), /undo/);
+  await missing.waitFor({ state: "hidden" });
+  assert.equal(JSON.parse(await increment()).number, 2);
   assert.deepEqual(faults, []);
 });
 

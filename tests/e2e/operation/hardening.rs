@@ -23,7 +23,7 @@ const OPEN: [(&str, &str); 4] = [
     (
         "assignment",
         "GET /, GET /dashboard.css, GET /dashboard.js, GET /api.js, GET /ui.js, GET /overview.js, GET /nodes.js, \
-         GET /users.js, GET /user-list.js, GET /feed.js, GET /leaderboards.js, GET /refusals.js",
+         GET /users.js, GET /user-list.js, GET /feed.js, GET /leaderboards.js, GET /refusals.js, GET /backups.js",
     ),
     (
         "edge",
