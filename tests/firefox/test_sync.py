@@ -105,6 +105,37 @@ def test_after_a_restore_firefox_uploads_what_the_server_lacks(new_device, serve
         assert_holds(device, bookmarks + later_bookmarks, passwords + later_passwords)
 
 
+def test_restoring_a_user_brings_back_what_was_deleted_by_mistake(new_device, server, tmp_path):
+    bookmarks, passwords = some_bookmarks("kept", 3), some_passwords("kept", 3)
+    a = new_device("a")
+    a.add_bookmarks(bookmarks)
+    a.add_passwords(passwords)
+    a.sync()
+    server.run("backup", tmp_path / "backup")
+
+    # Firefox reads the clocks in whole seconds, and the deletions must be clearly the younger.
+    time.sleep(3)
+    a.remove_bookmark(bookmarks[1][0])
+    a.remove_password(passwords[1][0])
+    mistake = a.sync()
+    assert mistake.statuses("POST", "bookmarks") == mistake.statuses("POST", "passwords") == [200]
+    assert_holds(a, bookmarks[::2], passwords[::2])
+
+    [user] = json.loads(server.run("users", "list", "--json"))
+    server.run("users", "restore", str(user["uid"]), "--from", tmp_path / "backup")
+
+    # A token from before the restore may get 401, which costs Firefox that sync.
+    a.sync(attempts=3)
+    # The folder's order is the younger, local one, so the bookmark comes back at its end.
+    bookmarks.append(bookmarks.pop(1))
+    assert_holds(a, bookmarks, passwords)
+
+    # Firefox does not repeat the deletions later.
+    idle = a.sync()
+    assert idle.statuses("POST", "bookmarks") == idle.statuses("POST", "passwords") == []
+    assert_holds(a, bookmarks, passwords)
+
+
 def storage_requests(*syncs):
     return [request for sync in syncs for request in sync.requests if request.url.startswith("/1.5/")]
 
