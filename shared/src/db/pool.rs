@@ -5,12 +5,12 @@
 //! connection by using it, and abandons a stalled one.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
-use super::dialect::SqliteLog;
+use super::dialect::{SqliteLog, files};
 use super::{Access, Connection, DatabaseUrl, DbError, Query, StoreError};
 use crate::lock;
 
@@ -30,6 +30,8 @@ pub(super) struct Pool {
     pub writer_connections: AtomicU64,
     /// The last write that the disk refused.
     pub disk_fault: Mutex<Option<(Instant, DbError)>>,
+    /// The SQLite file that was first opened.
+    file: OnceLock<Option<u64>>,
     size: usize,
     idle: Mutex<Vec<Connection>>,
     slots: Semaphore,
@@ -44,6 +46,7 @@ impl Pool {
             log: url.file().map(SqliteLog::of),
             writer_connections: AtomicU64::new(0),
             disk_fault: Mutex::default(),
+            file: OnceLock::new(),
             url,
             timeout,
             size,
@@ -59,6 +62,24 @@ impl Pool {
         (self.size - self.slots.available_permits(), lock(&self.idle).len())
     }
 
+    pub fn connect(&self, access: Access) -> Result<Connection, DbError> {
+        self.check_file()?;
+        let conn = Connection::open_for(access, &self.url)?;
+        self.file.get_or_init(|| files::identity(&self.url));
+        Ok(conn)
+    }
+
+    /// SQLite goes on writing to a file that has lost its name, and all of that is gone at the next start.
+    pub fn check_file(&self) -> Result<(), DbError> {
+        match self.file.get() {
+            Some(first) if *first != files::identity(&self.url) => Err(DbError::Unavailable(format!(
+                "{} was deleted or replaced while in use; restore it if need be, and restart the server",
+                self.url
+            ))),
+            _ => Ok(()),
+        }
+    }
+
     pub fn run_here<T, E: StoreError>(&self, query: &impl Query<T, E>) -> Result<T, E> {
         let idle = lock(&self.idle).pop();
         if let Some(conn) = idle {
@@ -69,7 +90,7 @@ impl Pool {
             // What ended this connection has most likely ended the others.
             drop(std::mem::take(&mut *lock(&self.idle)));
         }
-        self.run_on(Connection::open_for(Access::Reading, &self.url)?, query)
+        self.run_on(self.connect(Access::Reading)?, query)
     }
 
     pub async fn run_on_thread<T: Send + 'static, E: StoreError>(

@@ -165,12 +165,13 @@ impl Group {
             if self.jobs.is_empty() {
                 return Ok(());
             }
+            pool.check_file()?;
             let reused = self.conn.is_some();
             let conn = match &mut self.conn {
                 Some(conn) => conn,
                 none => {
                     pool.writer_connections.fetch_add(1, Relaxed);
-                    none.insert(Connection::open_for(Access::Writing, &pool.url)?)
+                    none.insert(pool.connect(Access::Writing)?)
                 }
             };
             let last = attempt >= MAX_ATTEMPTS;

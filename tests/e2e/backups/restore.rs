@@ -184,6 +184,27 @@ async fn storage_that_is_opened_on_demand_is_restored_on_a_new_machine() {
 }
 
 #[tokio::test]
+async fn a_server_whose_files_were_deleted_or_restored_under_it_acknowledges_no_write() {
+    let mut cluster = Cluster::machine(1).on_sqlite();
+    cluster.start(Role::Machine).await;
+    let alice = cluster.login("alice").await;
+    alice.increment().await.ok();
+    cluster.eyrie("backup copy --config machine.toml").await.unwrap();
+    for name in ["directory", "commons", "node0"] {
+        for part in ["db", "db-wal", "db-shm"] {
+            std::fs::remove_file(cluster.folder().join(format!("{name}.{part}"))).unwrap();
+        }
+    }
+    assert_eq!(alice.increment().await.code, 503);
+    cluster.eyrie("restore copy --config machine.toml").await.unwrap();
+    assert_eq!(alice.increment().await.code, 503);
+    let is_ill = async || get(&format!("{}/__heartbeat__", alice.node())).await.code == 503;
+    eventually("the heartbeat tells", is_ill).await;
+    cluster.restart(Role::Machine).await;
+    assert_eq!(cluster.login("alice").await.increment().await.ok()["number"], 2);
+}
+
+#[tokio::test]
 async fn a_restore_repeats_the_blocks_and_deletions_that_it_would_undo() {
     let mut cluster = Cluster::machine(1).on_sqlite();
     cluster.start(Role::Machine).await;
