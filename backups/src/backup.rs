@@ -9,7 +9,7 @@ use eyrie_shared::disk::{self, Checksum, Scratch};
 use serde::Serialize;
 
 use crate::cluster::Backups;
-use crate::location::Location;
+use crate::location::{Children, Location};
 use crate::manifest::{self, Entry, Manifest};
 use crate::progress::Progress;
 use crate::{blocking, contents, draft};
@@ -24,16 +24,19 @@ pub struct Backup {
 
 impl Backup {
     pub(crate) async fn open(location: Location) -> anyhow::Result<Self> {
-        let files = location.children().await?.files;
+        let Children { files, folders } = location.children().await?;
+        ensure!(!files.contains_key(draft::MARKER), "{location} is no backup: it was not finished");
         ensure!(
-            !files.iter().any(|file| file == draft::MARKER),
-            "{location} is no backup: it was not finished"
+            folders.is_empty() || files.keys().any(|file| draft::is_of_a_backup(file)),
+            "{location} is no backup, but has folders; name one of them, or `latest`"
         );
         let manifest =
             match (location.join(manifest::FILE).read().await?, location.path().map(Path::to_owned)) {
                 (Some(bytes), _) => Manifest::parse(&bytes)
                     .with_context(|| format!("cannot read the manifest of {location}"))?,
-                (None, Some(folder)) => blocking(move || describe_folder(&folder, files)).await?,
+                (None, Some(folder)) => {
+                    blocking(move || describe_folder(&folder, files.into_keys().collect())).await?
+                }
                 (None, None) => bail!("{location} is no backup: it has no {}", manifest::FILE),
             };
         Ok(Self { location, manifest })
@@ -169,10 +172,9 @@ impl Backups {
 }
 
 /// For a folder with one machine's SQLite files, and no manifest.
-fn describe_folder(folder: &Path, mut files: Vec<String>) -> anyhow::Result<Manifest> {
+fn describe_folder(folder: &Path, files: Vec<String>) -> anyhow::Result<Manifest> {
     let (mut manifest, mut placements) = (Manifest { format: 0, ..Manifest::new("", 0) }, Vec::new());
     let kinds = [StoreKind::Directory, StoreKind::Commons, StoreKind::Shard];
-    files.sort();
     for file in files.into_iter().filter(|file| file.ends_with(".db")) {
         let Some(named) = kinds.into_iter().find(|kind| file.starts_with(&kind.to_string())) else {
             continue;

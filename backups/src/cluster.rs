@@ -86,7 +86,7 @@ impl Backups {
     pub(crate) fn settings(&self) -> anyhow::Result<&BackupSettings> {
         self.settings
             .as_ref()
-            .context("the settings have no `to` under [backup]; add it, or name a folder or an s3:// URL")
+            .context("found no `to` under [backup]; add it, name other settings with --config, or name a folder or an s3:// URL")
     }
 
     pub(crate) fn directory(&self) -> anyhow::Result<&Directory> {

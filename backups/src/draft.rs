@@ -2,13 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use eyrie_migrations::StoreKind;
 use eyrie_shared::db::files;
 use eyrie_shared::disk::{self, Checksum, Scratch};
 
 use crate::cluster::Backups;
-use crate::location::Location;
+use crate::location::{Children, Location};
 use crate::manifest::{self, Entry, Manifest};
 use crate::{blocking, contents};
 
@@ -34,6 +34,7 @@ impl Draft {
         manifest: Manifest,
         is_the_services: bool,
     ) -> anyhow::Result<Self> {
+        ensure_empty(&location).await?;
         let (mut scratch, mut is_new) = (None, false);
         match location.path() {
             None => scratch = Some(backups.scratch()?),
@@ -50,6 +51,11 @@ impl Draft {
         let owner = location.path().filter(|_| is_the_services).map(Path::to_owned);
         let draft = Self { location, manifest, scratch, is_new, owner };
         draft.write(MARKER, draft.manifest.cluster.clone().into_bytes()).await?;
+        // Only one process can create the marker, but another may have come and gone since the first look.
+        if draft.location.children().await?.files.len() > 1 {
+            draft.location.join(MARKER).remove_file().await?;
+            bail!("{} is not empty; name a new folder", draft.location);
+        }
         Ok(draft)
     }
 
@@ -108,7 +114,7 @@ impl Draft {
 
     pub async fn finish(&self) -> anyhow::Result<()> {
         let present = self.location.children().await?.files;
-        let is_intact = self.manifest.stores.iter().all(|entry| present.contains(&entry.file));
+        let is_intact = self.manifest.stores.iter().all(|entry| present.contains_key(&entry.file));
         ensure!(is_intact, "some of its files were deleted from {} meanwhile", self.location);
         self.write(manifest::FILE, serde_json::to_vec_pretty(&self.manifest)?).await?;
         self.location.join(MARKER).remove_file().await
@@ -142,11 +148,32 @@ pub(crate) async fn remove(location: &Location, cluster: &str) -> anyhow::Result
         marker.write(cluster.into()).await?;
     }
     empty(location).await?;
-    Ok(location.path().map_or(Ok(()), std::fs::remove_dir)?)
+    // It stays if someone has put something else into it.
+    let _ = location.path().map(std::fs::remove_dir);
+    Ok(())
+}
+
+pub(crate) async fn ensure_empty(location: &Location) -> anyhow::Result<()> {
+    let Children { files, folders } = location.children().await?;
+    ensure!(
+        !files.contains_key(MARKER),
+        "{location} has an unfinished backup; delete it, or name a new folder"
+    );
+    let is_empty = files.is_empty() && folders.iter().all(|name| name == "lost+found");
+    ensure!(is_empty, "{location} is not empty; name a new folder");
+    Ok(())
+}
+
+/// Whether a backup could have a file of this name.
+pub(crate) fn is_of_a_backup(file: &str) -> bool {
+    let is_store = ["directory", "commons", "shard"].iter().any(|kind| file.starts_with(kind));
+    (is_store && (file.ends_with(".db") || file.ends_with(".db-journal")))
+        || [manifest::FILE, MARKER].contains(&file)
 }
 
 async fn empty(location: &Location) -> anyhow::Result<()> {
-    let mut files = location.children().await?.files;
+    let mut files: Vec<String> =
+        location.children().await?.files.into_keys().filter(|file| is_of_a_backup(file)).collect();
     files.sort_by_key(|file| file == MARKER);
     for file in files {
         location.join(&file).remove_file().await?;

@@ -2,6 +2,7 @@
 //!
 //! A folder does not go through `object_store`, whose files are neither private nor flushed.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
@@ -39,7 +40,8 @@ pub struct Prefix {
 #[derive(Default)]
 pub(crate) struct Children {
     pub folders: Vec<String>,
-    pub files: Vec<String>,
+    /// Each with its size.
+    pub files: BTreeMap<String, u64>,
 }
 
 impl Location {
@@ -54,6 +56,15 @@ impl Location {
         match self {
             Self::Folder(path) => Some(path),
             Self::S3(_) => None,
+        }
+    }
+
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Folder(one), Self::Folder(two)) => {
+                std::path::absolute(one).ok() == std::path::absolute(two).ok()
+            }
+            _ => self.to_string() == other.to_string(),
         }
     }
 
@@ -73,9 +84,11 @@ impl Location {
                 Self::Folder(path) => {
                     for entry in path.read_dir()? {
                         let entry = entry?;
-                        let names =
-                            if entry.path().is_dir() { &mut children.folders } else { &mut children.files };
-                        names.push(entry.file_name().to_string_lossy().into_owned());
+                        let name = entry.file_name().to_string_lossy().into_owned();
+                        match entry.path().metadata() {
+                            Ok(found) if found.is_dir() => children.folders.push(name),
+                            found => drop(children.files.insert(name, found.map_or(0, |found| found.len()))),
+                        }
                     }
                 }
                 Self::S3(prefix) => {
@@ -83,7 +96,9 @@ impl Location {
                     let name = |path: &ObjectPath| path.filename().map(str::to_owned);
                     children.folders.extend(found.common_prefixes.iter().filter_map(name));
                     let objects = found.objects.iter().filter(|object| object.location != prefix.path);
-                    children.files.extend(objects.filter_map(|object| name(&object.location)));
+                    children
+                        .files
+                        .extend(objects.filter_map(|object| Some((name(&object.location)?, object.size))));
                 }
             }
             anyhow::Ok(children)
@@ -221,7 +236,15 @@ impl FromStr for Location {
         const EXPECTED: &str = "expected a folder, or s3://BUCKET/PREFIX";
         let text = text.trim();
         let Some((scheme, rest)) = text.split_once("://") else {
-            return if text.is_empty() { Err(EXPECTED.to_owned()) } else { Ok(Self::Folder(text.into())) };
+            return match text.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("s3:"))
+                || text.is_empty()
+            {
+                true => Err(EXPECTED.to_owned()),
+                false if text.starts_with('~') => {
+                    Err("only a shell knows `~`; write the whole path".to_owned())
+                }
+                false => Ok(Self::Folder(text.into())),
+            };
         };
         let (bucket, path) = rest.split_once('/').unwrap_or((rest, ""));
         let is_bucket =
@@ -266,7 +289,7 @@ mod tests {
         {
             assert_eq!(typed.parse::<Location>().unwrap().join("x").to_string(), shown);
         }
-        for typed in ["", "s3://", "https://s3.example.com/b", "s3://key:hunter2@b/a"] {
+        for typed in ["", "s3://", "s3:/b/a", "https://s3.example.com/b", "s3://key:hunter2@b/a"] {
             let error = typed.parse::<Location>().unwrap_err();
             assert!(error.contains("s3://BUCKET") && !error.contains("hunter2"), "{error}");
         }

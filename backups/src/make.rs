@@ -15,7 +15,7 @@ use eyrie_shared::snapshot::Wanted;
 
 use crate::backup::Backup;
 use crate::cluster::{Backups, OwnStore, file_name_for};
-use crate::draft::Draft;
+use crate::draft::{self, Draft};
 use crate::location::Location;
 use crate::manifest::{Entry, Manifest, State, label};
 use crate::progress::Progress;
@@ -33,14 +33,16 @@ impl Backups {
         stop: impl Future<Output = ()>,
     ) -> anyhow::Result<Backup> {
         ensure!(!self.stores.is_empty(), "the settings name no database; name them with --config");
+        let is_to = |location: &Location| {
+            self.settings.as_ref().is_some_and(|settings| settings.to.is_same_as(location))
+        };
+        let destination = destination.filter(|location| !is_to(location));
         match &destination {
             None => drop(self.settings()?),
-            Some(location) => {
-                let found = location.children().await?;
-                let is_empty =
-                    found.files.is_empty() && found.folders.iter().all(|name| name == "lost+found");
-                ensure!(is_empty, "{location} is not empty; name a new folder");
+            Some(location) if location.to_string() == shelf::LATEST => {
+                bail!("`latest` always means the newest backup; choose another name")
             }
+            Some(location) => draft::ensure_empty(location).await?,
         }
         let mut stop = std::pin::pin!(stop);
         let lease = tokio::select! {

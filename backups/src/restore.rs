@@ -145,7 +145,7 @@ impl Backups {
                 .collect(),
             blocks: 0,
             deletions: 0,
-            warnings: Vec::new(),
+            warnings: pairs.iter().filter_map(|(store, entry)| renaming(store, entry)).collect(),
         };
         if let Some(directory) = &self.directory {
             self.tell_directory(directory, &mut report)
@@ -305,6 +305,14 @@ fn is_one_history(newest_first: &[Backup]) -> bool {
     eras.dedup_by_key(|manifest| &manifest.cluster);
     let clusters: HashSet<&String> = eras.iter().map(|manifest| &manifest.cluster).collect();
     clusters.len() == eras.len() && eras.windows(2).all(|pair| pair[0].shares_shard_with(pair[1]))
+}
+
+/// The step that is left if a shard's node has another URL now.
+fn renaming(store: &OwnStore, entry: &Entry) -> Option<String> {
+    let (old, new) = entry.node.as_ref().zip(store.node.as_ref()).filter(|(old, new)| old != new)?;
+    Some(format!(
+        "The backup has this node as {old}. Unless the directory knows its new URL, run `eyrie nodes rename {old} {new}`."
+    ))
 }
 
 async fn refuse_if_occupied(store: &OwnStore, force: bool) -> anyhow::Result<()> {

@@ -1,6 +1,8 @@
 //! The backups under `[backup] to`: naming, listing, finding and retiring them.
 
-use anyhow::{Context, bail};
+use std::collections::BTreeMap;
+
+use anyhow::{Context, bail, ensure};
 use eyrie_shared::Uid;
 use serde::Serialize;
 use time::OffsetDateTime;
@@ -54,10 +56,6 @@ impl Backups {
         }
         for name in names {
             let location = shelf.join(&name);
-            let files = match location.children().await {
-                Err(_) if name == "lost+found" => continue,
-                children => children?.files,
-            };
             let mut listed = Listed {
                 name,
                 location: location.clone(),
@@ -68,14 +66,19 @@ impl Backups {
                 problem: None,
                 manifest: None,
             };
-            if files.iter().any(|file| file == draft::MARKER) {
-            } else if files.iter().any(|file| file.ends_with(".db") || file == crate::manifest::FILE) {
-                match Backup::open(location).await {
-                    Ok(backup) => listed.describe(backup),
-                    Err(error) => (listed.state, listed.problem) = ("damaged", Some(format!("{error:#}"))),
+            let describe = async {
+                let files = location.children().await?.files;
+                if !files.contains_key(draft::MARKER) && files.keys().any(|file| draft::is_of_a_backup(file))
+                {
+                    listed.describe(Backup::open(location).await?, &files)?;
                 }
-            } else {
-                continue;
+                anyhow::Ok(listed.manifest.is_some() || files.contains_key(draft::MARKER))
+            };
+            match describe.await {
+                Ok(true) => {}
+                Ok(false) => continue,
+                Err(_) if listed.name == "lost+found" => continue,
+                Err(error) => (listed.state, listed.problem) = ("damaged", Some(format!("{error:#}"))),
             }
             all.push(listed);
         }
@@ -107,9 +110,9 @@ impl Backups {
             Some(Backup { location: listed.location.clone(), manifest })
         };
         let all: Vec<Backup> = listed.iter().filter_map(whole_stores).collect();
-        let newest = all.first().with_context(|| format!("there is no backup in {to}"))?;
         // Eyrie's names sort by time.
-        let newer_names = name_of(newest.manifest.created_at, None).."9999".to_owned();
+        let newer_names =
+            name_of(all.first().map_or(0, |newest| newest.manifest.created_at), None).."9999".to_owned();
         for Listed { name, state, problem, .. } in &listed {
             if *state == "damaged" && newer_names.contains(name) {
                 bail!(
@@ -118,6 +121,7 @@ impl Backups {
                 );
             }
         }
+        ensure!(!all.is_empty(), "there is no backup in {to}");
         Ok(all)
     }
 
@@ -125,14 +129,9 @@ impl Backups {
     pub(crate) async fn clear_unfinished(&self, cluster: &str) -> anyhow::Result<()> {
         for listed in self.list().await?.iter().filter(|listed| listed.state == "unfinished") {
             // One that `users restore` is writing belongs to a move, and none runs beside a backup.
-            if listed
-                .location
-                .join(draft::MARKER)
-                .read()
-                .await?
-                .is_some_and(|owner| owner == cluster.as_bytes())
-            {
-                draft::remove(&listed.location, cluster).await?;
+            let marker = listed.location.join(draft::MARKER).read().await;
+            if marker.is_ok_and(|owner| owner.is_some_and(|owner| owner == cluster.as_bytes())) {
+                remove_or_warn(&listed.location, cluster).await;
             }
         }
         Ok(())
@@ -160,15 +159,30 @@ impl Backups {
                 None => false,
             };
             if is_surplus {
-                draft::remove(&location, &newest.cluster).await?;
+                remove_or_warn(&location, &newest.cluster).await;
             }
         }
         Ok(())
     }
 }
 
+async fn remove_or_warn(backup: &Location, cluster: &str) {
+    if let Err(error) = draft::remove(backup, cluster).await {
+        tracing::warn!(%backup, error = format!("{error:#}"), "cannot delete an older backup");
+    }
+}
+
 impl Listed {
-    fn describe(&mut self, backup: Backup) {
+    /// Fails if `files` are not those of the manifest, so that such a backup takes no good one's place.
+    fn describe(&mut self, backup: Backup, files: &BTreeMap<String, u64>) -> anyhow::Result<()> {
+        for entry in backup.files() {
+            let is_there = files.get(&entry.file) == Some(&backup.size_of(entry));
+            ensure!(
+                is_there,
+                "{} is missing, or has another size than the manifest's",
+                backup.location_of(entry)
+            );
+        }
         let (size, manifest) = (backup.size(), backup.manifest);
         self.state = match (manifest.user, manifest.state) {
             (Some(_), _) => "replaced",
@@ -178,5 +192,6 @@ impl Listed {
         (self.created_at, self.size, self.users) =
             (Some(manifest.created_at), Some(size), Some(manifest.users()));
         (self.problem, self.manifest) = (manifest.problem(), Some(manifest));
+        Ok(())
     }
 }

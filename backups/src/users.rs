@@ -112,8 +112,11 @@ impl Backups {
         // A spare's backup may be newer, and have older data.
         candidates.sort_by_key(|backup| backup.manifest.cluster != cluster);
         for backup in candidates {
+            let is_anothers = |uid: &Uid| residents.iter().any(|user| user.uid != *uid);
             let why = if !is_ours(&backup.manifest) {
                 "it is another cluster's".to_owned()
+            } else if let Some(uid) = backup.manifest.user.filter(is_anothers) {
+                format!("it holds uid {uid} alone")
             } else if !is_named && backup.manifest.directory().is_none() {
                 "it has no directory".to_owned()
             } else {

@@ -87,7 +87,7 @@ pub enum CallError {
     #[error("answered {0}")]
     StillDropping(String),
     /// This machine cannot take the snapshot that the node offers.
-    #[error("has a store that is too large: {0}")]
+    #[error("sent its store, but {0}")]
     NoRoom(String),
 }
 

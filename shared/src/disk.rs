@@ -54,7 +54,7 @@ pub fn ensure_room(file: &Path, bytes: u64, reserve: u64) -> io::Result<()> {
     }
     let (free, needed) = (free >> 20, needed.div_ceil(1 << 20));
     let why = format!(
-        "it would fill the disk of {}, which has {free} MiB free and needs {needed} MiB",
+        "it would fill the disk of {}, which has {free} MiB free and needs {needed} MiB, with twice `min_free_bytes` to spare",
         file.display()
     );
     Err(io::Error::new(ErrorKind::StorageFull, why))

@@ -26,14 +26,18 @@ impl Findings {
         if let Some(to) = status.to {
             match backups.list().await {
                 Err(error) => self.add(Level::Error, "backups", crate::output::explain(&error)),
-                Ok(all) if status.whole_at.is_some() && all.iter().all(|listed| listed.state != "whole") => {
-                    self.add(
-                        Level::Warning,
-                        "backups",
-                        format!("{to} holds no whole backup; `eyrie backup` makes one now"),
-                    )
+                Ok(all) => {
+                    if status.whole_at.is_some() && all.iter().all(|listed| listed.state != "whole") {
+                        self.add(
+                            Level::Warning,
+                            "backups",
+                            format!("{to} holds no whole backup; `eyrie backup` makes one now"),
+                        );
+                    }
+                    for listed in all.into_iter().filter(|listed| listed.state == "damaged") {
+                        self.add(Level::Warning, "backups", listed.problem.unwrap_or_default());
+                    }
                 }
-                Ok(_) => {}
             }
         }
         Ok(())

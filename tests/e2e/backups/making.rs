@@ -234,3 +234,37 @@ async fn a_partial_backup_is_soon_tried_again() {
         }
     }
 }
+
+#[tokio::test]
+async fn of_two_backups_to_one_place_the_loser_leaves_the_other_alone() {
+    let cluster = Cluster::plan(1).with_backups().launch().await;
+    // Both find the place empty, and then wait for the lease.
+    cluster
+        .directory
+        .sql(&format!("UPDATE eyrie_backups SET expires_at = {}", Clock::system().millis() + 2000));
+    let (one, other) = tokio::join!(cluster.eyrie("backup same"), cluster.eyrie("backup same"));
+    assert!(one.is_ok() != other.is_ok() && one.and(other).unwrap_err().contains("is not empty"));
+    cluster.eyrie("backups verify same").await.unwrap();
+
+    for (typed, cause) in [("s3:/bucket/x", "s3://BUCKET"), ("~/x", "whole path"), ("latest", "another name")]
+    {
+        assert!(cluster.eyrie(&format!("backup {typed}")).await.unwrap_err().contains(cause));
+    }
+    cluster.eyrie("backup ./backups/").await.unwrap();
+    assert_eq!(states(&cluster).await, ["whole"]);
+}
+
+#[tokio::test]
+async fn retention_counts_no_damaged_backup_and_deletes_only_its_own_files() {
+    let cluster = Cluster::plan(1).with_backups().launch().await;
+    let make = async || cluster.folder().join(cluster.eyrie_json("backup").await["backup"].as_str().unwrap());
+    let (first, second) = (make().await, make().await);
+    std::fs::write(first.join("eyrie.toml"), "the operator's").unwrap();
+    std::fs::write(second.join("commons.db"), "").unwrap();
+    assert!(doctor(&cluster).await.contains("commons.db is missing, or has another size"));
+    make().await;
+    assert_eq!(states(&cluster).await, ["whole", "whole", "damaged"]);
+    make().await;
+    let left: Vec<_> = first.read_dir().unwrap().map(|entry| entry.unwrap().file_name()).collect();
+    assert_eq!(left, ["eyrie.toml"]);
+}

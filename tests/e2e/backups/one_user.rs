@@ -34,7 +34,7 @@ async fn one_user_goes_back_and_can_be_brought_forward_again_until_the_next_back
     assert_eq!((ids(&bob).await, cluster.loads()), (vec!["bobs".to_owned()], vec![0, 2]));
 
     let replaced = report["replaced"].as_str().unwrap();
-    assert!(restore(&cluster, bob.uid, replaced).await.unwrap_err().contains("does not have uid"));
+    assert!(restore(&cluster, bob.uid, replaced).await.unwrap_err().contains("holds uid"));
     assert!(cluster.eyrie(&format!("restore {replaced} --force")).await.unwrap_err().contains("alone"));
     restore(&cluster, alice.uid, replaced).await.unwrap();
     assert_eq!((ids(&alice).await, alice.number().await), (vec!["later".to_owned()], 8));
