@@ -1,4 +1,4 @@
-//! The folders that earlier releases made, which have no manifest, and the copy before a migration.
+//! The backups that earlier releases made, the first ones without a manifest, and the copy before a migration.
 
 use std::path::Path;
 
@@ -46,6 +46,21 @@ async fn their_folders_restore_all_stores_or_one_user_on_any_database() {
             .unwrap();
         assert_has(&cluster, &export).await;
     }
+}
+
+#[tokio::test]
+async fn a_backup_of_the_first_format_with_a_manifest_restores() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/2027-01");
+    let read = |name| serde_json::from_slice::<Value>(&std::fs::read(fixtures.join(name)).unwrap()).unwrap();
+    let mut cluster = Cluster::machine(1);
+    let old = read("backup/manifest.json")["stores"][0]["node"].as_str().unwrap().to_owned();
+    let new = std::mem::replace(&mut cluster.nodes[0].url, old.clone());
+    cluster.write_settings(Role::Machine);
+    cluster.eyrie(&format!("restore {}/backup --config machine.toml", fixtures.display())).await.unwrap();
+    cluster.eyrie(&format!("nodes rename {old} {new} --config machine.toml")).await.unwrap();
+    cluster.nodes[0].url = new;
+    cluster.start(Role::Machine).await;
+    assert_has(&cluster, &read("app-answers.sqlite.json")["/export"]).await;
 }
 
 #[tokio::test]

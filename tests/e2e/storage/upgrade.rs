@@ -242,10 +242,17 @@ async fn a_dump_of_this_builds_stores_opens_whole() {
         for path in paths {
             answers[path] = alice.get(path).await.ok();
         }
+        let dialect = cluster.directory.pick("sqlite", "mysql", "postgres");
+        if (service, dialect) == ("app", "sqlite") {
+            cluster.eyrie("backup backup").await.unwrap();
+            std::fs::create_dir(folder.join("backup")).unwrap();
+            for file in cluster.folder().join("backup").read_dir().unwrap().map(Result::unwrap) {
+                std::fs::copy(file.path(), folder.join("backup").join(file.file_name())).unwrap();
+            }
+        }
         for role in [Role::Node(0), Role::TokenServer] {
             cluster.kill(role).await;
         }
-        let dialect = cluster.directory.pick("sqlite", "mysql", "postgres");
         std::fs::write(folder.join(format!("{service}-answers.{dialect}.json")), format!("{answers:#}\n"))
             .unwrap();
         for (name, store) in stores(&cluster) {
