@@ -7,11 +7,12 @@ use anyhow::Context;
 use eyrie_migrations::StoreKind;
 use eyrie_node::Extensions;
 use eyrie_node_assignment::Directory;
-use eyrie_shared::db::{DatabaseSettings, DatabaseUrl};
+use eyrie_shared::db::{Connection, DatabaseSettings, DatabaseUrl};
 use eyrie_shared::disk::Scratch;
 use eyrie_shared::{Clock, Service, nonzero};
 use serde::Deserialize;
 
+use crate::blocking;
 use crate::location::Location;
 use crate::manifest::label;
 
@@ -65,6 +66,15 @@ pub struct Backups {
 impl OwnStore {
     pub fn label(&self) -> String {
         label(self.kind, self.node.as_deref())
+    }
+
+    /// 0 if it does not exist.
+    pub(crate) async fn stored_version(&self) -> anyhow::Result<usize> {
+        let Self { kind, url, .. } = self.clone();
+        if url.file().is_some_and(|file| file.try_exists().is_ok_and(|exists| !exists)) {
+            return Ok(0);
+        }
+        blocking(move || anyhow::Ok(kind.stored_version(&mut Connection::open_as_it_is(&url)?)?)).await
     }
 
     /// The name of its copy.

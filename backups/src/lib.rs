@@ -21,11 +21,15 @@ mod shelf;
 
 mod status;
 
+mod copier;
+
 mod make;
 
 mod schedule;
 
 mod targets;
+
+mod replacement;
 
 mod restore;
 

@@ -1,25 +1,22 @@
 //! Putting this process's stores back. Everything is fetched and checked before anything is replaced.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, anyhow, bail, ensure};
-use eyrie_migrations::{Existing, StoreKind, shard};
+use anyhow::{Context, anyhow, ensure};
+use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{Directory, RecoveryReport};
-use eyrie_shared::db::{Connection, Database, DatabaseUrl, files};
-use eyrie_shared::disk::{self, Scratch};
 use serde::Serialize;
 
 use crate::backup::Backup;
 use crate::cluster::{Backups, OwnStore};
 use crate::location::Location;
-use crate::make::stored_version;
 use crate::manifest::{Entry, Manifest, State};
 use crate::progress::Progress;
+use crate::replacement::{Prepared, refuse_if_occupied};
 use crate::shelf::LATEST;
 use crate::status::Attempt;
 use crate::targets::{Part, Target};
-use crate::{blocking, contents};
 
 pub struct RestoreOptions {
     /// Replace databases that exist.
@@ -53,14 +50,6 @@ pub struct Restored {
     pub to: String,
     /// The SQLite file that has what was there before.
     pub replaced: Option<PathBuf>,
-}
-
-/// A checked copy of a store, ready to take its place.
-struct Prepared<'a> {
-    store: &'a OwnStore,
-    file: PathBuf,
-    _scratch: Scratch,
-    replaced: Option<PathBuf>,
 }
 
 impl Backups {
@@ -185,88 +174,9 @@ impl Backups {
         candidates.into_iter().next().context("there is no backup")
     }
 
-    async fn prepare<'a>(
-        &self,
-        backup: &Backup,
-        store: &'a OwnStore,
-        entry: &Entry,
-        aside: &str,
-        progress: &Progress,
-    ) -> anyhow::Result<Prepared<'a>> {
-        let place = store.url.file().map(real_path);
-        let scratch = match &place {
-            Some(path) => {
-                let folder = path.parent().unwrap_or(Path::new(""));
-                let created = disk::create_private_folder(folder)?;
-                created.into_iter().for_each(|folder| disk::copy_owner(&folder.with_file_name("."), folder));
-                Scratch::inside(&path.with_file_name("."))?
-            }
-            None => self.scratch()?,
-        };
-        let file = scratch.join(&entry.file);
-        backup.copy(entry, &file, self.reserve(), progress).await?;
-        backup.check(entry, &file, progress).await?;
-
-        let (OwnStore { kind, service, url, .. }, reserve) = (store.clone(), self.reserve());
-        let (histories, draft, now) = (self.extensions.histories(service), file.clone(), self.clock.millis());
-        let replaced = match &place {
-            Some(path) => path.exists().then(|| suffixed(path, aside)),
-            None => {
-                (stored_version(store).await? > 0).then(|| self.data_folder().join(store.file_name() + aside))
-            }
-        };
-        let kept = replaced.clone();
-        blocking(move || {
-            let mut conn = contents::open(&draft)?;
-            if url.file().is_none() {
-                kind.apply(&histories, &mut conn)?;
-                if kind == StoreKind::Shard {
-                    eyrie_node::copy_check(service)(&mut conn).map_err(|error| anyhow!("{error}"))?;
-                }
-                let keep = |kept: &PathBuf| kind.snapshot(&url, &histories, None, kept, reserve);
-                kept.as_ref()
-                    .map(keep)
-                    .transpose()
-                    .context("cannot keep what its database holds now; restore into a new database")?;
-            }
-            anyhow::Ok(shard::mark_restored(&mut conn, now)?)
-        })
-        .await?;
-        Ok(Prepared { store, file, _scratch: scratch, replaced })
-    }
-
-    async fn put_in_place(
-        &self,
-        Prepared { store, file, replaced, .. }: &Prepared<'_>,
-    ) -> anyhow::Result<()> {
-        let Some(path) = store.url.file().map(real_path) else {
-            let (target, histories) =
-                (Database::new(store.url.clone(), self.database), self.extensions.histories(store.service));
-            store
-                .kind
-                .import(&DatabaseUrl::Sqlite(file.clone()), &histories, &target, Existing::Replace)
-                .await?;
-            return Ok(());
-        };
-        // Root may be doing this, and the service must still be able to open the file.
-        disk::copy_owner(&if path.exists() { path.clone() } else { path.with_file_name(".") }, file);
-        if let Ok(old) = path.metadata() {
-            std::fs::set_permissions(file, old.permissions())?;
-        }
-        for part in ["", "-wal", "-shm"].into_iter().filter(|part| suffixed(&path, part).exists()) {
-            match replaced {
-                Some(replaced) => std::fs::rename(suffixed(&path, part), suffixed(replaced, part))?,
-                // The log of a file that is gone would be applied to this one.
-                None => std::fs::remove_file(suffixed(&path, part))?,
-            }
-        }
-        std::fs::rename(file, &path)?;
-        Ok(disk::sync_folder_of(&path)?)
-    }
-
     /// Has the next start recover, and repeats the blocks and deletions that only the replaced stores know of.
     async fn tell_directory(&self, directory: &Directory, report: &mut RestoreReport) -> anyhow::Result<()> {
-        // The handle that we have may still be connected to the file that was replaced.
+        // This migrates it, if the backup was of an older schema.
         let directory =
             Directory::open(directory.settings().clone(), self.database, self.clock.clone()).await?;
         directory.recovery.begin(&[]).await?;
@@ -313,32 +223,4 @@ fn renaming(store: &OwnStore, entry: &Entry) -> Option<String> {
     Some(format!(
         "The backup has this node as {old}. Unless the directory knows its new URL, run `eyrie nodes rename {old} {new}`."
     ))
-}
-
-async fn refuse_if_occupied(store: &OwnStore, force: bool) -> anyhow::Result<()> {
-    let url = store.url.clone();
-    let exists = match url.file() {
-        Some(file) => file.exists(),
-        None => stored_version(store).await? > 0,
-    };
-    let place = url.file().map_or_else(|| url.to_string(), |file| file.display().to_string());
-    ensure!(force || !exists, "{place} exists; to replace it, add --force");
-    let is_in_use = move || match url.file() {
-        Some(file) => Ok(files::is_in_use(file)),
-        None => Connection::open(&url)?.stays_in_use(),
-    };
-    if exists && blocking(is_in_use).await? {
-        bail!("{place} is in use; stop the server first, or restore other stores with --only");
-    }
-    Ok(())
-}
-
-/// A link stays, and what it points to is replaced, even if that is gone.
-fn real_path(path: &Path) -> PathBuf {
-    let follow = |path: &PathBuf| path.read_link().ok().map(|target| path.with_file_name(".").join(target));
-    std::iter::successors(Some(path.to_owned()), follow).take(40).last().unwrap_or_default()
-}
-
-fn suffixed(path: &Path, suffix: &str) -> PathBuf {
-    PathBuf::from(format!("{}{suffix}", path.display()))
 }
