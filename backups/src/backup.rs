@@ -209,6 +209,9 @@ fn describe_folder(folder: &Path, files: Vec<String>) -> anyhow::Result<Manifest
         "there is no backup in {}; see `eyrie backups list`",
         folder.display()
     );
+    // Every directory that has an id is backed up with a manifest.
+    let has_id = manifest.directory().is_some_and(|directory| directory.facts.id.is_some());
+    ensure!(!has_id, "{} is no backup: it has no {}", folder.display(), manifest::FILE);
     for entry in manifest.stores.iter_mut().filter(|entry| entry.kind == StoreKind::Shard) {
         let is_its_node =
             |node: &&contents::Placement| node.shard_id.is_some() && node.shard_id == entry.facts.id;

@@ -54,6 +54,7 @@ async fn a_backup_with_any_flaw_is_refused_and_nothing_changes() {
         ("commons.db", Some(b"no database at all".into()), "is damaged"),
         ("manifest.json", Some(b"{\"format\": 1".into()), "cannot read the manifest"),
         ("manifest.json", Some(shortened.to_string().into()), "which the manifest does not list"),
+        ("manifest.json", None, "it has no manifest.json"),
         ("unfinished", Some(Vec::new()), "was not finished"),
     ] {
         let (path, before) = (file(name), std::fs::read(file(name)).ok());
