@@ -160,6 +160,11 @@ async fn ask<T: Send + 'static>(
 
 fn route_in_place(conn: &mut Connection, uid: Uid, now: i64) -> Result<Route, DirectoryError> {
     let record = UserRow::by_uid(conn, uid)?;
+    if let Some(url) = record.node_url.as_ref().filter(|_| !record.has_gate()) {
+        return Err(DirectoryError::Conflict(format!(
+            "uid {uid} is on {url}, which is of the kind `mozilla`; if Eyrie runs there, say so with `eyrie nodes set {url} --kind eyrie`"
+        )));
+    }
     bookkeeping::obstacle(&record).map_or(Ok(()), |why| Err(DirectoryError::Conflict(why)))?;
     let (service, Account { home, .. }) =
         (if record.is_app() { Service::App } else { Service::Sync }, record.settle(conn, now)?);

@@ -178,6 +178,8 @@ async fn storage_that_is_opened_on_demand_is_restored_on_a_new_machine() {
     let alice = Session::new(&old.ask("alice", 1, 1, "aaaa").await.ok(), old.manual.clock());
     alice.put("/storage/tabs/a", json!({"payload": "123"})).await.ok();
     old.eyrie("backup copy").await.unwrap();
+    let one_user = old.eyrie(&format!("users restore {} --from copy", alice.uid)).await;
+    assert!(one_user.unwrap_err().contains("--kind eyrie"));
 
     let (new, storage) = machine(Some(&old.url)).await;
     new.eyrie(&format!("restore {}/copy", old.folder.path().display())).await.unwrap();
