@@ -35,12 +35,13 @@ impl ShardIds {
         Self { store: store.clone(), cached: Arc::default() }
     }
 
-    /// `url` is in its canonical spelling. Only a node whose shard is known is answered from memory.
+    /// `url` is in its canonical spelling. Only a node whose shard is known, and follows this directory, is answered from
+    /// memory. So its users are served as soon as another process has recovered.
     pub async fn of(&self, url: &str) -> Result<(Service, Option<MarkRow>), DirectoryError> {
         let cached = lock(&self.cached).clone();
-        let known = match cached
-            .filter(|(read_at, known)| read_at.elapsed() < LIFETIME && known.shards.contains_key(url))
-        {
+        let known = match cached.filter(|(read_at, known)| {
+            read_at.elapsed() < LIFETIME && known.shards.get(url).is_some_and(|row| row.standing.is_ours())
+        }) {
             Some((_, known)) => known,
             None => self.read_all().await?,
         };

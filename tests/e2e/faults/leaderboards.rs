@@ -149,7 +149,6 @@ async fn shards_that_are_restored_to_before_a_move_take_their_entries_back() {
     cluster.manual.advance(1);
     cluster.eyrie("recover --force").await.unwrap();
     all_published(&cluster).await;
-    eventually("the token server hears of it", async || cluster.ask("u2", json!({})).await.code == 200).await;
     shows(&cluster.login("u2").await, "b", ALL_FOUR).await;
 }
 
