@@ -97,7 +97,8 @@ impl NodeClient {
         let (id, last_count) = (row.shard_id.clone(), row.next.count);
         while row.known.count <= last_count && row.standing.is_ours() && row.shard_id == id {
             if row.next == row.known {
-                let (id, now) = (id.clone(), self.store.clock.millis());
+                // The directory may have gone back meanwhile, and must not creep up to `last_count` one by one.
+                let (id, now) = (id.clone(), self.store.clock.millis().max(last_count));
                 self.store.change(move |conn| Ok(MarkRow::of(conn, &id)?.advancing(now).save(conn)?)).await?;
             }
             row = self.greet(url, caller).await?;

@@ -116,3 +116,18 @@ async fn a_timestamp_from_another_node_shows_no_rollback() {
     alice.get(&format!("/storage/tabs?newer={while_down}")).await.ok();
     assert_eq!(sync_id(&alice).await, "first");
 }
+
+#[tokio::test]
+async fn a_running_node_notices_that_both_stores_went_back_even_if_it_is_greeted_first() {
+    let cluster = Cluster::plan(1).for_sync().launch().await;
+    let (alice, directory) = (with_sync_ids(&cluster, "alice").await, cluster.open_directory().await);
+    let [old_directory, old_shard] = copy_all(&cluster).await;
+    cluster.sync_login("bob").await;
+    cluster.settle().await;
+    cluster.nodes[0].shard.go_back_to(&old_shard);
+    cluster.directory.go_back_to(&old_directory);
+    directory.nodes.standing(&cluster.nodes[0].url).await.unwrap();
+    cluster.eyrie("recover --force").await.unwrap();
+    cluster.until_recovered().await;
+    assert_ne!(sync_id(&alice).await, "first");
+}

@@ -133,31 +133,21 @@ impl Freshness {
     /// Reads the shard, which is known to have confirmed the mark `count` at some time.
     async fn take_note_of(&self, count: i64) -> Result<(), DbError> {
         let (_alone, now) = (self.reading.lock().await, self.clock.millis());
-        let before = self.view.borrow().clone();
-        if before.has_skipped(count) {
+        if self.view.borrow().has_skipped(count) {
             self.shard.write(0, move |conn| mark_restored(conn, now).map_err(DbError::from)).await?;
         }
-        // A database server can go back under a running node.
-        let (expected, row) = (count.max(before.row.mark.count), self.read().await?);
-        if expected > row.mark.count.max(row.expected) {
-            let expect = move |row: MarkRow| MarkRow { expected: expected.max(row.expected), ..row };
-            self.shard
-                .write(0, move |conn| MarkRow::update(conn, now, expect).map_err(DbError::from))
-                .await?;
-            self.read().await?;
-        }
-        Ok(())
+        self.read(count).await.map(drop)
     }
 
     pub async fn answer(&self, greeting: Greeting) -> Result<Answer, DbError> {
         let (_alone, now) = (self.reading.lock().await, self.clock.millis());
-        let (mut before, greet) = (self.load().await?, move |row: MarkRow| row.greeted(&greeting, now));
+        let (mut before, greet) = (self.read(0).await?, move |row: MarkRow| row.greeted(&greeting, now));
         if greet(before) != before {
             before = self
                 .shard
                 .write(0, move |conn| MarkRow::update(conn, now, greet).map_err(DbError::from))
                 .await?;
-            self.read().await?;
+            self.read(0).await?;
         }
         let (relation, after) = (before.relation_to(&greeting), greet(before));
         let silent_ms = now - before.heard_at.max(self.view.borrow().heard_at);
@@ -188,13 +178,32 @@ impl Freshness {
         self.shard.read(|conn| Ok(MarkRow::load(conn)?)).await
     }
 
-    /// Call it while holding `reading`.
-    async fn read(&self) -> Result<MarkRow, DbError> {
+    /// Reads the shard into `view`. Call it while holding `reading`.
+    ///
+    /// A database server can go back under a running node. If the directory does too, only the count in `view` shows it,
+    /// so that is stored before it is replaced.
+    async fn read(&self, confirmed: i64) -> Result<MarkRow, DbError> {
         let read = |conn: &mut Connection| {
             let row = MarkRow::load(conn)?;
             Ok::<_, DbError>((row, restores::table.count().get_result::<i64>(conn)? > 0))
         };
-        let (row, is_restored) = self.shard.read(read).await?;
+        let (seen, now) = (self.view.borrow().row, self.clock.millis());
+        let expected = confirmed.max(seen.mark.count).max(seen.expected);
+        let (mut row, mut is_restored) = self.shard.read(read).await?;
+        if expected > row.mark.count.max(row.expected) {
+            let expect = move |row: MarkRow| MarkRow { expected: expected.max(row.expected), ..row };
+            // Nobody may be served from it, even if it takes no write.
+            self.show(expect(row), is_restored);
+            self.shard
+                .write(0, move |conn| MarkRow::update(conn, now, expect).map_err(DbError::from))
+                .await?;
+            (row, is_restored) = self.shard.read(read).await?;
+        }
+        self.show(row, is_restored);
+        Ok(row)
+    }
+
+    fn show(&self, row: MarkRow, is_restored: bool) {
         self.view.send_modify(|view| {
             if row.has_gone_back() && !view.row.has_gone_back() {
                 tracing::warn!("{CAUSE}");
@@ -205,6 +214,5 @@ impl Freshness {
             }
             (view.row, view.is_restored) = (row, is_restored);
         });
-        Ok(row)
     }
 }
