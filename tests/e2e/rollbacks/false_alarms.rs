@@ -53,10 +53,16 @@ async fn an_idle_machine_writes_to_none_of_its_stores() {
             cluster.nodes[0].shard.column("mark_count", "eyrie_mark"),
         )
     };
-    let before = state();
     // A greeting vouches for the gates of all tokens that are a minute old, so this one's refusal shows that one came.
-    let lost = cluster.token_with(0, json!({"uid": 9, "account": 1}));
-    cluster.manual.advance(120);
-    eventually("the node is greeted", async || lost.get("/game").await.code == 401).await;
+    let greeting = async || {
+        let lost = cluster.token_with(0, json!({"uid": 9, "account": 1}));
+        cluster.manual.advance(120);
+        eventually("the node is greeted", async || lost.get("/game").await.code == 401).await;
+    };
+    // The work of the start may still be going on until a second one has come.
+    greeting().await;
+    greeting().await;
+    let before = state();
+    greeting().await;
     assert_eq!(state(), before);
 }
