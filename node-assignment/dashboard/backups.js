@@ -1,20 +1,8 @@
 // How the backups stand, making one, and the list of them.
 import { call } from "./api.js";
 import { feed } from "./feed.js";
-import {
-  bytes,
-  complain,
-  date,
-  duration,
-  explain,
-  fill,
-  find,
-  messageOf,
-  notify,
-  plural,
-  reveal,
-  showRows,
-} from "./ui.js";
+import { complain, explain, fill, find, messageOf, notify, reveal, showRows } from "./ui.js";
+import { bytes, date, duration, plural } from "./wording.js";
 
 /** @import { Backup, BackupStatus } from "./api.js" */
 

@@ -6,8 +6,8 @@ import { hideLeaderboards, offerLeaderboards } from "./leaderboards.js";
 import { showOverview } from "./overview.js";
 import { refusals } from "./refusals.js";
 import { fill, find, messageOf, reveal } from "./ui.js";
+import { lookUp } from "./user-card.js";
 import { userList } from "./user-list.js";
-import { lookUp } from "./users.js";
 
 /** @import { Overview } from "./api.js" */
 

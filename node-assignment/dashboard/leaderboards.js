@@ -1,8 +1,10 @@
 // The leaderboards, the entries of one of them, and removing an entry.
 import { ApiError, SYNC, call } from "./api.js";
+import { ask } from "./dialogs.js";
 import { feed, pagedFeed, reportIn } from "./feed.js";
-import { ask, date, element, explain, fill, find, notify, number, reveal, showRows } from "./ui.js";
-import { jumpTo } from "./users.js";
+import { element, explain, fill, find, notify, reveal, showRows } from "./ui.js";
+import { jumpTo } from "./user-card.js";
+import { date, number } from "./wording.js";
 
 /**
  * @import { Board, Entry, NodeInfo, Standings } from "./api.js"

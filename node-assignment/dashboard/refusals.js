@@ -1,7 +1,9 @@
 // The Sync requests that were refused lately, and letting in an account that was turned away.
 import { call } from "./api.js";
+import { ask } from "./dialogs.js";
 import { feed, reportIn } from "./feed.js";
-import { ask, date, element, explain, fill, find, notify, plural, reveal, showRows } from "./ui.js";
+import { element, explain, fill, find, notify, reveal, showRows } from "./ui.js";
+import { date, plural } from "./wording.js";
 
 /** @import { Refusal } from "./api.js" */
 

@@ -1,8 +1,9 @@
 // The list of all users, a page at a time.
 import { SYNC } from "./api.js";
 import { pagedFeed, reportIn } from "./feed.js";
-import { bytes, fill, find, host, reveal, showRows } from "./ui.js";
-import { jumpTo, nameOf } from "./users.js";
+import { fill, find, reveal, showRows } from "./ui.js";
+import { jumpTo, nameOf } from "./user-card.js";
+import { bytes, host } from "./wording.js";
 
 /** @import { UserInfo } from "./api.js" */
 

@@ -1,0 +1,48 @@
+// Draws a card for each node.
+import { drain } from "./jobs.js";
+import { changeCapacity, removeNode, togglePlacing } from "./nodes.js";
+import { explain, fill, find, reveal, showRows } from "./ui.js";
+import { number, percent, plural } from "./wording.js";
+
+/** @import { NodeInfo, Overview, Shard } from "./api.js" */
+
+const KINDS = { eyrie: "Eyrie", mozilla: "Mozilla’s server" };
+
+/** @param {Overview} overview */
+export function showNodes(overview) {
+  showRows("#nodes", "#node-row", overview.nodes, (node) => node.id, (row, node) => {
+    showNode(row, node);
+    showStanding(row, node, overview.shards);
+  });
+}
+
+/** @type {(row: HTMLElement, node: NodeInfo) => void} */
+function showNode(row, node) {
+  const { url, service, kind, users, capacity, downed, backoff, healthy } = node;
+  const [health, tone] = !healthy ? ["Failing", "bad"] : kind === "eyrie" ? ["Healthy", "good"] : ["Not probed", ""];
+  fill(row, {
+    ".url": url,
+    ".health": health,
+    ".service": `${service} · ${KINDS[kind]}`,
+    ".count": `${number(users)} of ${plural(capacity, "user")}`,
+    ".share": percent(users, capacity),
+    ".placing": downed || backoff ? "Resume placing" : "Stop placing",
+  });
+  explain(row, { ".problem": node.problem ?? "" });
+  reveal(row, { ".downed": downed, ".backoff": backoff, ".full": users >= capacity, ".drain": kind === "eyrie" });
+  find(".health", row).className = `health state ${tone}`;
+  find("meter", row, HTMLMeterElement).value = capacity > 0 ? users / capacity : Math.sign(users);
+  find(".actions", row).ariaLabel = url;
+  find(".capacity", row).onclick = () => changeCapacity(node);
+  find(".placing", row).onclick = () => togglePlacing(node);
+  find(".drain", row).onclick = () => drain(node);
+  find(".remove", row).onclick = () => removeNode(node);
+}
+
+/** @type {(row: HTMLElement, node: NodeInfo, shards: Shard[]) => void} */
+function showStanding(row, { url, kind }, shards) {
+  // A row from plain SQL may spell the URL in another way.
+  const problem = kind === "eyrie" && shards.find((shard) => shard.url === url.replace(/\/+$/, ""))?.problem;
+  explain(row, { ".standing": problem ? `This node ${problem}.` : "" });
+  reveal(row, { ".out-of-step": Boolean(problem) });
+}

@@ -1,0 +1,39 @@
+// Numbers, sizes and times as the page words them.
+
+/** @param {number} value */
+export const number = (value) => value.toLocaleString("en");
+
+/** @type {(count: number, noun: string) => string} */
+export const plural = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
+
+/**
+ * Rounds down, so that only a full node reads 100%.
+ * @type {(part: number, whole: number) => string}
+ */
+export function percent(part, whole) {
+  if (whole <= 0) return "–";
+  const share = Math.floor((100 * part) / whole);
+  return share === 0 && part > 0 ? "<1%" : `${number(share)}%`;
+}
+
+/** @param {number} milliseconds */
+export function duration(milliseconds) {
+  const seconds = Math.max(0, Math.floor(milliseconds / 1000));
+  if (seconds < 60) return `${seconds} s`;
+  if (seconds < 3600) return `${Math.floor(seconds / 60)} min`;
+  return seconds < 2 * 86400 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86400)} days`;
+}
+
+/** @param {number} count */
+export function bytes(count) {
+  const units = ["B", "KiB", "MiB", "GiB", "TiB"];
+  let power = 0;
+  while (count >= 1024 ** (power + 1) && power < units.length - 1) power++;
+  return `${(count / 1024 ** power).toFixed(power > 0 ? 1 : 0)} ${units[power]}`;
+}
+
+/** @param {number} time Unix milliseconds. */
+export const date = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+
+/** @param {string} url */
+export const host = (url) => url.replace(/^https?:\/\//, "");
