@@ -96,6 +96,7 @@
  *
  * @typedef {object} Overview
  * @property {number} now
+ * @property {string[]} services Those that are on.
  * @property {NodeInfo[]} nodes
  * @property {Move[]} moves
  * @property {Backlog[]} backlog

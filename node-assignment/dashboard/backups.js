@@ -1,6 +1,7 @@
 // How the backups stand, making one, and the list of them.
 import { call } from "./api.js";
 import { feed } from "./feed.js";
+import { serverTime } from "./server.js";
 import { complain, explain, fill, find, messageOf, notify, reveal, showRows } from "./ui.js";
 import { bytes, date, duration, plural } from "./wording.js";
 
@@ -24,8 +25,6 @@ const shelf = find("#shelf");
 let known = null;
 /** @type {{after: number | undefined} | null} The backup that this page began, by the time of the one before it. */
 let awaited = null;
-/** How far the server's clock is ahead of the browser's. */
-let skew = 0;
 let latestListing = 0;
 
 const status = feed({
@@ -47,9 +46,6 @@ export const backups = {
   },
 };
 
-/** @param {number} now */
-export const noteServerTime = (now) => void (skew = now - Date.now());
-
 /** @param {string} message One of the server's. */
 const sentence = (message) =>
   message.replace(/^[a-z]+ /, (word) => word[0].toUpperCase() + word.slice(1)).replace(/\.?$/, ".");
@@ -64,7 +60,7 @@ function showStatus(current) {
   const whole = whole_at === null ? "" : `Last whole backup ${ago((whole_age ?? 0) * 1000, whole_at)}`;
   fill(section, {
     "#backup-state": label,
-    "#last-backup": last ? `Last backup ${ago(Date.now() + skew - last.at, last.at)}` : "",
+    "#last-backup": last ? `Last backup ${ago(serverTime() - last.at, last.at)}` : "",
     "#last-whole": last?.state === "whole" ? "" : whole,
     "#backup-to code": to ?? "",
   });

@@ -1,10 +1,11 @@
 // Signs the operator in, and keeps the page up to date.
 import { events, token } from "./api.js";
-import { backups, noteServerTime } from "./backups.js";
+import { backups } from "./backups.js";
 import { feed } from "./feed.js";
 import { hideLeaderboards, offerLeaderboards } from "./leaderboards.js";
 import { showOverview } from "./overview.js";
 import { refusals } from "./refusals.js";
+import { noteServer } from "./server.js";
 import { fill, find, messageOf, reveal } from "./ui.js";
 import { lookUp } from "./user-card.js";
 import { userList } from "./user-list.js";
@@ -37,9 +38,9 @@ const cluster = feed({
 /** @param {Overview} overview */
 function showCluster(overview) {
   updatedAt = new Date();
-  noteServerTime(overview.now);
+  noteServer(overview);
   showOverview(overview);
-  offerLeaderboards(overview.nodes);
+  offerLeaderboards(overview);
   if (find("#cluster").hidden) showSignedIn(true);
 }
 

@@ -56,6 +56,16 @@ export function ask({ title, content, verb, dismissal = "Cancel", danger = false
 /** @type {(label: string, control: HTMLElement) => HTMLElement} */
 export const field = (label, control) => element("label", {}, label, control);
 
+/**
+ * The choice of a service, which is hidden if there is only one.
+ * @param {string[]} services
+ * @param {string} [likely]
+ */
+export function serviceOption(services, likely) {
+  const service = element("select", {}, ...services.map((name) => new Option(name, name, false, name === likely)));
+  return { service, serviceField: Object.assign(field("Service", service), { hidden: services.length < 2 }) };
+}
+
 /** The choice to bound how fast data is copied. `rate` gives bytes a second, or nothing for no bound. */
 export function rateOption() {
   const input = element("input", { type: "number", min: "0.001", max: "1000000", step: "any", placeholder: "None" });

@@ -1,6 +1,6 @@
 // Drains and rebalances: their plans, and starting one.
 import { call } from "./api.js";
-import { abandonOption, ask, field, rateOption } from "./dialogs.js";
+import { abandonOption, ask, rateOption, serviceOption } from "./dialogs.js";
 import { element, messageOf, notify } from "./ui.js";
 import { host, number, plural } from "./wording.js";
 
@@ -31,7 +31,7 @@ export function drain({ url, service }) {
 
 /** @param {string[]} services Those whose users can move. */
 export function rebalance(services) {
-  const service = element("select", {}, ...services.map((name) => new Option(name)));
+  const { service, serviceField } = serviceOption(services);
   const { limit, rate } = rateOption();
   const plan = element("div");
   const order = () => ({ service: service.value });
@@ -39,7 +39,7 @@ export function rebalance(services) {
     title: "Rebalance",
     content: [
       "Users move, with their data, until each of Eyrie’s own nodes that takes new users is equally full.",
-      ...(services.length > 1 ? [field("Service", service)] : []),
+      serviceField,
       plan,
       limit,
     ],

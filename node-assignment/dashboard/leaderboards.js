@@ -1,5 +1,5 @@
 // The leaderboards, the entries of one of them, and removing an entry.
-import { ApiError, SYNC, call } from "./api.js";
+import { APP, ApiError, SYNC, call } from "./api.js";
 import { ask } from "./dialogs.js";
 import { feed, pagedFeed, reportIn } from "./feed.js";
 import { element, explain, fill, find, notify, reveal, showRows } from "./ui.js";
@@ -7,7 +7,7 @@ import { jumpTo } from "./user-card.js";
 import { date, number } from "./wording.js";
 
 /**
- * @import { Board, Entry, NodeInfo, Standings } from "./api.js"
+ * @import { Board, Entry, Overview, Standings } from "./api.js"
  *
  * @typedef {{board: Board, period: "current" | "previous"}} Ranking
  */
@@ -39,11 +39,12 @@ const entries = pagedFeed({
 });
 
 /**
- * Shows the leaderboards, unless all nodes are for Sync.
- * @param {NodeInfo[]} nodes
+ * Shows the leaderboards, unless the cluster serves only Sync.
+ * @param {Overview} overview
  */
-export function offerLeaderboards(nodes) {
-  if (nodes.length > 0 && nodes.every((node) => node.service === SYNC)) return hideLeaderboards();
+export function offerLeaderboards({ services, nodes }) {
+  const onlySync = !services.includes(APP) || (nodes.length > 0 && nodes.every((node) => node.service === SYNC));
+  if (onlySync) return hideLeaderboards();
   if (!section.hidden) return;
   section.hidden = false;
   boards.start();

@@ -1,6 +1,7 @@
 // Adding, changing and removing a node.
 import { APP, SYNC, call } from "./api.js";
-import { ask, field } from "./dialogs.js";
+import { ask, field, serviceOption } from "./dialogs.js";
+import { server } from "./server.js";
 import { complain, element, notify } from "./ui.js";
 import { host, plural } from "./wording.js";
 
@@ -16,7 +17,7 @@ const capacityInput = (value) =>
 export function addNode(nodes) {
   const url = element("input", { type: "url", required: true, placeholder: "https://node3.example.com" });
   const capacity = capacityInput("");
-  const service = element("select", {}, new Option(APP), new Option(SYNC));
+  const { service, serviceField } = serviceOption(server.services, nodes.at(-1)?.service);
   const kind = element("select", {}, new Option("Eyrie", "eyrie"), new Option("Mozilla’s storage server", "mozilla"));
   const [kindField, advice] = [field("Kind", kind), element("p")];
   const adapt = () => {
@@ -27,13 +28,12 @@ export function addNode(nodes) {
         ? "It takes new users at once. To give it some of the present ones, rebalance afterwards."
         : "It takes new users at once. The present ones stay where they are.";
   };
-  service.value = nodes.at(-1)?.service ?? APP;
   kind.value = nodes.filter((node) => node.service === SYNC).at(-1)?.kind ?? "eyrie";
   service.onchange = kind.onchange = adapt;
   adapt();
   ask({
     title: "Add a node",
-    content: [advice, field("URL", url), field("Capacity, in users", capacity), field("Service", service), kindField],
+    content: [advice, field("URL", url), field("Capacity, in users", capacity), serviceField, kindField],
     verb: "Add node",
     async action() {
       await call("POST", "nodes", {

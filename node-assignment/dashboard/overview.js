@@ -15,9 +15,10 @@ export function showOverview(overview) {
   const failing = overview.nodes.filter((node) => !node.healthy).length;
   document.title = failing > 0 ? `${plural(failing, "node")} failing · Eyrie` : "Eyrie";
   showTotals(overview, failing);
-  const movable = [...new Set(overview.nodes.filter((node) => node.kind === "eyrie").map((node) => node.service))];
+  const own = overview.nodes.filter((node) => node.kind === "eyrie");
+  const movable = overview.services.filter((service) => own.some((node) => node.service === service));
   reveal(document, { "#rebalance": movable.length > 0, "#moving": movable.length > 0 || overview.jobs.length > 0 });
-  find("#rebalance").onclick = () => rebalance(movable.sort());
+  find("#rebalance").onclick = () => rebalance(movable);
   find("#refused").classList.toggle("expected", overview.nodes.some((node) => node.service === SYNC));
   find("#add-node").onclick = () => addNode(overview.nodes);
   showNodes(overview);

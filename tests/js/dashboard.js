@@ -32,3 +32,6 @@ export async function confirm(dialog, verb) {
   await button(dialog, verb).click();
   await dialog.waitFor({ state: "detached" });
 }
+
+/** For `dev`, to switch Firefox Sync on beside apps. */
+export const WITH_SYNC = { EYRIE_DIRECTORY__SYNC_SECRET: "a secret that the storage servers hold too" };

@@ -1,7 +1,7 @@
 // Moves of Sync users, large ones included, from the operator's dashboard in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
+import { WITH_SYNC, button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
 import { dev, eventually } from "./support.js";
 import { syncServer } from "./sync.js";
 
@@ -116,7 +116,7 @@ test("an operator rebalances and drains Sync nodes, and sees bytes and time left
   };
 
   await button(page, "Rebalance").click();
-  assert.equal(await dialog.getByLabel("Service").count(), 0);
+  assert.ok(await dialog.getByLabel("Service").isHidden());
   await follow("Rebalance sync-1.5", "Start rebalance");
   assert.deepEqual(await loads(server), [1, 1]);
 
@@ -127,7 +127,7 @@ test("an operator rebalances and drains Sync nodes, and sees bytes and time left
 });
 
 test("a rebalance asks for the service when Eyrie has nodes for both", async (t) => {
-  const cluster = await dev(t);
+  const cluster = await dev(t, { env: WITH_SYNC });
   const url = `${cluster.site}/storage`;
   await cluster.run("nodes", "add", url, "--service", "sync-1.5", "--kind", "eyrie", "--capacity", "10");
   const { page, dialog, faults } = await open(t, cluster);

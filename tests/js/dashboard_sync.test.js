@@ -1,7 +1,7 @@
 // The operator's dashboard on a server for Firefox Sync, in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
+import { WITH_SYNC, button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
 import { browser, dev, eventually } from "./support.js";
 import { syncServer } from "./sync.js";
 
@@ -40,8 +40,16 @@ test("Sync nodes show their kind, and offer only what applies to them", async (t
   assert.deepEqual(faults, []);
 });
 
+test("only the services that are on are offered", async (t) => {
+  const { page, dialog, faults } = await open(t, await syncServer(t));
+  await button(page, "Add node").click();
+  assert.ok(await dialog.getByLabel("Service").isHidden());
+  assert.deepEqual(await dialog.getByLabel("Service").locator("option").allTextContents(), ["sync-1.5"]);
+  assert.deepEqual(faults, []);
+});
+
 test("a cluster for apps shows Sync once it has a node for it, and counts that room apart", async (t) => {
-  const cluster = await dev(t, { nodes: 1 });
+  const cluster = await dev(t, { nodes: 1, env: WITH_SYNC });
   const { page, dialog, faults } = await open(t, cluster);
   await shows(nodeRow(page, cluster.nodes[0]), "app-1.0 · Eyrie");
   assert.ok(await page.getByText("Refused lately").isHidden());

@@ -1,0 +1,17 @@
+// What the last overview said of the server, for the parts of the page that poll something else.
+
+/** @import { Overview } from "./api.js" */
+
+export const server = {
+  /** @type {string[]} Those that are on. */
+  services: [],
+  /** How far its clock is ahead of the browser's. */
+  skew: 0,
+};
+
+/** @param {Overview} overview */
+export function noteServer({ now, services }) {
+  Object.assign(server, { services, skew: now - Date.now() });
+}
+
+export const serverTime = () => Date.now() + server.skew;
