@@ -1,4 +1,5 @@
 // The operator's API, and the token that opens it.
+import { withoutCommands } from "./wording.js";
 
 /**
  * @typedef {object} NodeInfo
@@ -179,7 +180,7 @@ function errorOf(code, text) {
   try {
     /** @type {{status: string, errors: {description: string}[]}} */
     const { status, errors } = JSON.parse(text);
-    return new ApiError(errors.map((error) => error.description).join("; ") || vague, status);
+    return new ApiError(errors.map((error) => withoutCommands(error.description)).join("; ") || vague, status);
   } catch {
     return new ApiError(vague);
   }

@@ -3,7 +3,7 @@ import { call } from "./api.js";
 import { feed } from "./feed.js";
 import { serverTime } from "./server.js";
 import { complain, explain, fill, find, messageOf, notify, reveal, showRows } from "./ui.js";
-import { bytes, date, duration, plural } from "./wording.js";
+import { bytes, date, duration, plural, withoutCommands } from "./wording.js";
 
 /** @import { Backup, BackupStatus } from "./api.js" */
 
@@ -77,9 +77,10 @@ function showStatus(current) {
   known = current;
   if (!awaited || running || !last || last.at === awaited.after) return;
   awaited = null;
+  const problem = withoutCommands(last.problem ?? "");
   if (last.state === "whole") notify("Made a whole backup.");
-  else if (last.state === "partial") notify(`The backup is partial: ${last.problem}`, "warn");
-  else notify(`The backup failed: ${last.problem}`, "bad");
+  else if (last.state === "partial") notify(`The backup is partial: ${problem}`, "warn");
+  else notify(`The backup failed: ${problem}`, "bad");
 }
 
 async function backUp() {

@@ -1,4 +1,5 @@
 // Elements and notices. Data only ever enters the page as text nodes.
+import { withoutCommands } from "./wording.js";
 
 const NOTICE_MS = 6000;
 
@@ -61,7 +62,7 @@ const withCode = (message) =>
  */
 export function explain(root, messages) {
   for (const [selector, message] of Object.entries(messages)) {
-    const [target, shown] = [find(selector, root), element("p", {}, ...withCode(message).filter(Boolean))];
+    const [target, shown] = [find(selector, root), element("p", {}, ...withCode(withoutCommands(message)).filter(Boolean))];
     if (target.textContent !== shown.textContent) target.replaceChildren(...shown.childNodes);
   }
 }

@@ -3,6 +3,7 @@ import { call, token } from "./api.js";
 import { ask, field } from "./dialogs.js";
 import { complain, element, notify } from "./ui.js";
 import { lookUpAgain, nameOf } from "./user-card.js";
+import { withoutCommands } from "./wording.js";
 
 /** @import { Delivery, UserInfo } from "./api.js" */
 
@@ -20,7 +21,7 @@ export async function tellChange(done, { pending }) {
   // The operator may have signed out during a long move.
   if (!token.get()) return;
   if (pending.length === 0) notify(done);
-  else notify(`${done} A node has yet to confirm: ${pending.join("; ")}`, "warn");
+  else notify(`${done} A node has yet to confirm: ${withoutCommands(pending.join("; "))}`, "warn");
   await lookUpAgain();
 }
 

@@ -35,5 +35,11 @@ export function bytes(count) {
 /** @param {number} time Unix milliseconds. */
 export const date = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
 
+/**
+ * The server's messages say the cure in words, and give its command in parentheses, which the page has no use for.
+ * @param {string} message
+ */
+export const withoutCommands = (message) => message.replace(/ ?\((?=`eyrie |`--)(?:`[^`]*`|[^`)])*\)/g, "");
+
 /** @param {string} url */
 export const host = (url) => url.replace(/^https?:\/\//, "");

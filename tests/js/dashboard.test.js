@@ -121,6 +121,7 @@ test("an operator adds a node, rebalances, drains it and removes it", async (t) 
   await button(second, "Remove").click();
   await button(dialog, "Remove").click();
   await shows(dialog, "still has 4 user");
+  assert.match(await dialog.getByRole("alert").textContent(), /drain it first$/);
   await confirm(dialog, "Cancel");
 
   await button(second, "Drain").click();

@@ -194,16 +194,13 @@ test("hostile text in a refusal or an account stays text", async (t) => {
   assert.deepEqual(faults, []);
 });
 
-test("commands and settings in the server's messages show as code", async (t) => {
+test("the server's messages show settings as code, and leave out commands", async (t) => {
   const server = await syncServer(t, { allowNewUsers: false });
   await server.requestToken("alice");
   const { page, faults } = await open(t, server);
   const cause = refused(page, "alice@").locator(".cause");
   assert.doesNotMatch(await cause.textContent(), /`/);
-  assert.deepEqual(await cause.locator("code").allTextContents(), [
-    "allow_new_users",
-    "eyrie users admit alice@api.accounts.firefox.com",
-  ]);
+  assert.deepEqual(await cause.locator("code").allTextContents(), ["allow_new_users"]);
   assert.deepEqual(faults, []);
 });
 
