@@ -1,4 +1,5 @@
 // Draws the jobs, the moves and the calls that wait for a node.
+import { stopJob } from "./jobs.js";
 import { forgetCalls } from "./nodes.js";
 import { explain, fill, find, reveal, showRows } from "./ui.js";
 import { cancelMove } from "./user-moves.js";
@@ -20,6 +21,7 @@ import { bytes, duration, host, number, plural } from "./wording.js";
  * @property {{value: number, max: number}} [progress]
  * @property {() => void} [forget]
  * @property {() => void} [cancel]
+ * @property {() => void} [stop]
  */
 
 const SHOWN_JOBS = 5;
@@ -30,6 +32,7 @@ const JOB_BADGES = {
   running: { badge: "Running", tone: "busy" },
   done: { badge: "Done", tone: "good" },
   failed: { badge: "Failed", tone: "bad" },
+  stopped: { badge: "Stopped", tone: "warn" },
 };
 
 /** @param {Overview} overview */
@@ -44,7 +47,7 @@ const timeLeft = (seconds) => (seconds === null ? "" : `about ${duration(Math.ma
 
 /** @type {(job: Job, now: number) => Activity} */
 function describeJob(job, now) {
-  const { id, service, url, state, error, moved, total, bytes_copied, bytes_total, seconds_left, started_at } = job;
+  const { id, service, url, state, error, moved, total, bytes_copied, bytes_total, seconds_left } = job;
   const running = state === "running";
   // No bytes are known before the first user is measured, nor when data is abandoned.
   const [value, max] = bytes_total > 0 ? [bytes_copied, bytes_total] : [moved, Math.max(total, 1)];
@@ -55,9 +58,10 @@ function describeJob(job, now) {
     copied: bytes_total > 0 ? `${bytes(bytes_copied)}${running ? ` of about ${bytes(bytes_total)}` : ""} copied` : "",
     left: timeLeft(seconds_left),
     detail: `${number(moved)} of ${plural(total, "user")} moved`,
-    when: `started ${duration(now - started_at)} ago`,
+    when: `${running ? "started" : "ended"} ${duration(now - (job.ended_at ?? job.started_at))} ago`,
     problem: error,
     progress: running ? { max, value } : undefined,
+    stop: running ? () => stopJob(job) : undefined,
   };
 }
 
@@ -114,14 +118,15 @@ function describeBacklog({ now, nodes, backlog }) {
 function showList(list, activities) {
   showRows(list, "#activity-row", activities, (activity) => activity.key, (row, activity) => {
     const { what, badge = "", tone = "", detail = "", when = "", problem } = activity;
-    const { copied = "", left = "", progress, forget, cancel } = activity;
+    const { copied = "", left = "", progress, forget, cancel, stop } = activity;
     fill(row, { ".what": what, ".badge": badge, ".detail": detail, ".when": when });
     fill(row, { ".copied": copied, ".left": left });
     explain(row, { ".problem": problem ?? "" });
-    reveal(row, { progress: Boolean(progress), ".forget": Boolean(forget), ".call-off": Boolean(cancel) });
+    reveal(row, { progress: Boolean(progress) });
     find(".badge", row).className = `badge ${tone}`;
-    find(".forget", row).onclick = forget ?? null;
-    find(".call-off", row).onclick = cancel ?? null;
+    for (const [button, action] of Object.entries({ ".forget": forget, ".call-off": cancel, ".stop": stop })) {
+      Object.assign(find(button, row), { hidden: !action, onclick: action ?? null });
+    }
     Object.assign(find("progress", row), progress);
   });
 }

@@ -11,6 +11,7 @@ import { withoutCommands } from "./wording.js";
  * @property {number} users
  * @property {boolean} downed
  * @property {boolean} backoff
+ * @property {boolean} draining
  * @property {boolean} healthy
  * @property {string | null} problem
  *
@@ -36,7 +37,7 @@ import { withoutCommands } from "./wording.js";
  * @property {"drain" | "rebalance"} kind
  * @property {string} service
  * @property {string | null} url
- * @property {"running" | "done" | "failed"} state
+ * @property {"running" | "done" | "failed" | "stopped"} state
  * @property {string | null} error
  * @property {number} moved
  * @property {number} total
@@ -44,6 +45,7 @@ import { withoutCommands } from "./wording.js";
  * @property {number} bytes_total An estimate.
  * @property {number | null} seconds_left
  * @property {number} started_at
+ * @property {number | null} ended_at
  *
  * @typedef {object} Move Its bytes and time left are known only for a user who is large enough to be copied in pages.
  * @property {number} uid
@@ -109,7 +111,8 @@ import { withoutCommands } from "./wording.js";
  * @typedef {{rank: number, uid: number, name: string | null, score: number, metadata: object | null}} Entry
  * @typedef {{entries: Entry[], next: string | null}} Standings
  * @typedef {{url: string, calls: number, since: number | null}} Backlog
- * @typedef {{transfers: {from: string, to: string, users: number}[], without_room: number}} Plan
+ * @typedef {{from: string, to: string, users: number}} Transfer
+ * @typedef {{transfers: Transfer[], without_room: number, left_out?: string[]}} Plan
  * @typedef {{pending: string[]}} Delivery
  * @typedef {{uid: number, backup: string, created_at: number, replaced: string | null}} Restored
  */

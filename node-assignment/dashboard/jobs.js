@@ -1,10 +1,10 @@
-// Drains and rebalances: their plans, and starting one.
+// Drains and rebalances: their plans, and starting and stopping one.
 import { call } from "./api.js";
 import { abandonOption, ask, rateOption, serviceOption } from "./dialogs.js";
 import { element, messageOf, notify } from "./ui.js";
 import { host, number, plural } from "./wording.js";
 
-/** @import { NodeInfo, Plan } from "./api.js" */
+/** @import { Job, NodeInfo, Plan, Transfer } from "./api.js" */
 
 /** @param {NodeInfo} node */
 export function drain({ url, service }) {
@@ -54,6 +54,24 @@ export function rebalance(services) {
   preview("nodes/rebalance", order());
 }
 
+/** @param {Job} job */
+export function stopJob({ id, url }) {
+  const name = url ? `the drain of ${host(url)}` : "the rebalance";
+  ask({
+    title: `Stop ${name}?`,
+    content: [
+      "Those who have moved stay on their new nodes. The moves under way are undone, and nobody loses data.",
+      ...(url ? ["The node takes no new users until you resume placing."] : []),
+    ],
+    verb: "Stop",
+    dismissal: "Keep going",
+    async action() {
+      await call("POST", `jobs/${id}/stop`);
+      notify(`Stopped ${name}.`);
+    },
+  });
+}
+
 /**
  * Gives a function that shows an order's dry run, and allows the order only once its plan is in view.
  * @param {ReturnType<typeof ask>} dialog
@@ -66,7 +84,7 @@ function previewer(dialog, place, idle, usefulWhenIdle) {
   let latest = 0;
   /** @param {string} text */
   const say = (text) => place.replaceChildren(element("p", { className: "callout" }, text));
-  place.ariaLive = "polite";
+  Object.assign(place, { className: "plan", ariaLive: "polite" });
   return async (path, order) => {
     const turn = ++latest;
     dialog.allow(false);
@@ -74,10 +92,11 @@ function previewer(dialog, place, idle, usefulWhenIdle) {
     say("Working out a plan…");
     try {
       /** @type {Plan} */
-      const { transfers, without_room } = await call("POST", path, { ...order, dry_run: true });
+      const { transfers, without_room, left_out = [] } = await call("POST", path, { ...order, dry_run: true });
       if (turn !== latest) return;
       if (transfers.length > 0) place.replaceChildren(planTable(transfers));
       else say(without_room > 0 ? "Nobody can move." : idle);
+      if (left_out.length > 0) place.append(leftOut(left_out));
       if (without_room > 0) {
         dialog.fail(`The other nodes lack room for ${plural(without_room, "user")}. Add a node, or raise a capacity.`);
       }
@@ -90,7 +109,7 @@ function previewer(dialog, place, idle, usefulWhenIdle) {
   };
 }
 
-/** @param {Plan["transfers"]} transfers */
+/** @param {Transfer[]} transfers */
 function planTable(transfers) {
   /** @type {(tag: "th" | "td", ...cells: string[]) => HTMLElement} */
   const row = (tag, ...cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
@@ -102,4 +121,10 @@ function planTable(transfers) {
     element("thead", {}, row("th", "From", "To", "Users")),
     element("tbody", {}, ...transfers.map(({ from, to, users }) => row("td", host(from), host(to), number(users)))),
   );
+}
+
+/** @param {string[]} urls */
+function leftOut(urls) {
+  const text = `Left out, since failing or closed to new users: ${urls.map(host).join(", ")}`;
+  return element("p", { className: "callout warn" }, text);
 }

@@ -1,10 +1,10 @@
 // Draws a card for each node.
-import { drain } from "./jobs.js";
+import { drain, stopJob } from "./jobs.js";
 import { changeCapacity, removeNode, togglePlacing } from "./nodes.js";
 import { explain, fill, find, reveal, showRows } from "./ui.js";
 import { number, percent, plural } from "./wording.js";
 
-/** @import { NodeInfo, Overview, Shard } from "./api.js" */
+/** @import { Job, NodeInfo, Overview, Shard } from "./api.js" */
 
 const KINDS = { eyrie: "Eyrie", mozilla: "Mozilla’s server" };
 
@@ -12,13 +12,14 @@ const KINDS = { eyrie: "Eyrie", mozilla: "Mozilla’s server" };
 export function showNodes(overview) {
   showRows("#nodes", "#node-row", overview.nodes, (node) => node.id, (row, node) => {
     showNode(row, node);
+    showActions(row, node, overview.jobs);
     showStanding(row, node, overview.shards);
   });
 }
 
 /** @type {(row: HTMLElement, node: NodeInfo) => void} */
 function showNode(row, node) {
-  const { url, service, kind, users, capacity, downed, backoff, healthy } = node;
+  const { url, service, kind, users, capacity, downed, backoff, draining, healthy } = node;
   const [health, tone] = !healthy ? ["Failing", "bad"] : kind === "eyrie" ? ["Healthy", "good"] : ["Not probed", ""];
   fill(row, {
     ".url": url,
@@ -26,15 +27,22 @@ function showNode(row, node) {
     ".service": `${service} · ${KINDS[kind]}`,
     ".count": `${number(users)} of ${plural(capacity, "user")}`,
     ".share": percent(users, capacity),
-    ".placing": downed || backoff ? "Resume placing" : "Stop placing",
   });
   explain(row, { ".problem": node.problem ?? "" });
-  reveal(row, { ".downed": downed, ".backoff": backoff, ".full": users >= capacity, ".drain": kind === "eyrie" });
+  reveal(row, { ".draining": draining, ".downed": downed, ".backoff": backoff && !draining, ".full": users >= capacity });
   find(".health", row).className = `health state ${tone}`;
   find("meter", row, HTMLMeterElement).value = capacity > 0 ? users / capacity : Math.sign(users);
+}
+
+/** @type {(row: HTMLElement, node: NodeInfo, jobs: Job[]) => void} */
+function showActions(row, node, jobs) {
+  const { url, kind, downed, backoff, draining } = node;
+  const job = draining && jobs.find(({ kind, state }) => kind === "drain" && state === "running");
+  fill(row, { ".placing": job ? "Stop draining" : downed || backoff ? "Resume placing" : "Stop placing" });
+  reveal(row, { ".drain": kind === "eyrie" && !draining });
   find(".actions", row).ariaLabel = url;
   find(".capacity", row).onclick = () => changeCapacity(node);
-  find(".placing", row).onclick = () => togglePlacing(node);
+  find(".placing", row).onclick = () => (job ? stopJob(job) : togglePlacing(node));
   find(".drain", row).onclick = () => drain(node);
   find(".remove", row).onclick = () => removeNode(node);
 }

@@ -90,7 +90,7 @@ export function cancelMove({ uid, number: moveNumber, from }) {
     title: `Cancel the move of uid ${uid}?`,
     content: [
       `They stay on ${host(from)} with all of their data, and what has been copied is discarded.`,
-      "A drain or a rebalance that is running may move them again.",
+      "A drain or a rebalance that began this move leaves them there, so a drain then ends as failed.",
     ],
     verb: "Cancel the move",
     dismissal: "Keep moving",

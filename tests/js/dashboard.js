@@ -1,5 +1,6 @@
 // What the tests of the operator's dashboard share.
 import assert from "node:assert/strict";
+import { Client } from "../../client/js/src/index.js";
 import { browser } from "./support.js";
 
 /** Opens a cluster's dashboard. `faults` gathers script errors, CSP violations and requests to other hosts. */
@@ -35,3 +36,29 @@ export async function confirm(dialog, verb) {
 
 /** For `dev`, to switch Firefox Sync on beside apps. */
 export const WITH_SYNC = { EYRIE_DIRECTORY__SYNC_SECRET: "a secret that the storage servers hold too" };
+
+/** Calls the operator's API, and gives the reply's JSON. */
+export async function api(cluster, method, path, body) {
+  const headers = { Authorization: `Bearer ${cluster.adminToken}` };
+  const reply = await fetch(`${cluster.dashboard}/api/${path}`, { method, headers, body: JSON.stringify(body) });
+  const text = await reply.text();
+  assert.ok(reply.ok, text);
+  return text && JSON.parse(text);
+}
+
+/** How many users each node has. */
+export const loads = async (cluster) =>
+  JSON.parse(await cluster.run("nodes", "list", "--json")).map((node) => node.users);
+
+/** Makes a user of a `dev` cluster. */
+export async function signUp(cluster, devUser) {
+  const client = new Client(cluster.tokenServer, { devUser });
+  return { uid: (await client.token()).uid, notes: client.bucket("notes") };
+}
+
+export async function fitsPhone(page) {
+  await page.setViewportSize({ width: 320, height: 640 });
+  for (const box of await page.locator("html, dialog").all()) {
+    assert.ok(await box.evaluate((element) => element.scrollWidth <= element.clientWidth));
+  }
+}

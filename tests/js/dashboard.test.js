@@ -1,11 +1,10 @@
 // The operator's dashboard, as the binary serves it, in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
+import { button, confirm, loads, lookUp, nodeRow, open, shows } from "./dashboard.js";
 import { dev, eventually, extraNode } from "./support.js";
 
 const nodes = async (cluster) => JSON.parse(await cluster.run("nodes", "list", "--json"));
-const loads = async (cluster) => (await nodes(cluster)).map((node) => node.users);
 
 async function requestToken(cluster, subject) {
   const Authorization = `Bearer ${await cluster.assertion(subject)}`;

@@ -4,27 +4,17 @@ import { mkdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as pause } from "node:timers/promises";
-import { Client } from "../../client/js/src/index.js";
-import { button, confirm, lookUp, open, shows } from "./dashboard.js";
+import { button, confirm, fitsPhone, lookUp, open, shows, signUp } from "./dashboard.js";
 import { contents } from "./devices.js";
 import { dev, scratch } from "./support.js";
 
 const region = (page) => page.getByRole("region", { name: "Backups" });
-const fitsPhone = async (page) => {
-  await page.setViewportSize({ width: 320, height: 640 });
-  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= window.innerWidth));
-};
 
 /** A cluster with `[backup]`, whose folder is on the stores' disk and has a name that looks like HTML. */
 async function withBackups(t) {
   const to = join(await scratch(t), "<b>backups");
   const cluster = await dev(t, { nodes: 1, env: { EYRIE_BACKUP__TO: to } });
   return { cluster, to };
-}
-
-async function signUp(cluster, devUser) {
-  const client = new Client(cluster.tokenServer, { devUser });
-  return { uid: (await client.token()).uid, notes: client.bucket("notes") };
 }
 
 async function backUp(page, outcome = "Made a whole backup") {

@@ -1,11 +1,10 @@
 // Moves of Sync users, large ones included, from the operator's dashboard in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { WITH_SYNC, button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
+import { WITH_SYNC, button, confirm, loads, lookUp, nodeRow, open, shows } from "./dashboard.js";
 import { dev, eventually } from "./support.js";
 import { syncServer } from "./sync.js";
 
-const loads = async (server) => JSON.parse(await server.run("nodes", "list", "--json")).map((node) => node.users);
 const share = (row) => row.getByRole("progressbar").evaluate((bar) => bar.position);
 
 /** A user with 3 MiB, which is copied in several pages. */
