@@ -100,6 +100,7 @@ import { withoutCommands } from "./wording.js";
  * @typedef {object} Overview
  * @property {number} now
  * @property {string[]} services Those that are on.
+ * @property {string | null} tokenserver_url Null if this server's settings have no `[tokenserver]`.
  * @property {NodeInfo[]} nodes
  * @property {Move[]} moves
  * @property {Backlog[]} backlog
@@ -113,6 +114,7 @@ import { withoutCommands } from "./wording.js";
  * @typedef {{url: string, calls: number, since: number | null}} Backlog
  * @typedef {{from: string, to: string, users: number}} Transfer
  * @typedef {{transfers: Transfer[], without_room: number, left_out?: string[]}} Plan
+ * @typedef {{command: string, url: string, expires_at: number}} Invitation
  * @typedef {{pending: string[]}} Delivery
  * @typedef {{uid: number, backup: string, created_at: number, replaced: string | null}} Restored
  */

@@ -9,10 +9,10 @@ import { complain, element, explain, fill, find, fromTemplate, messageOf } from 
  * @param {string} question.verb
  * @param {string} [question.dismissal] The label of the button that only closes the dialog.
  * @param {boolean} [question.danger]
- * @param {() => Promise<void>} question.action
+ * @param {() => Promise<void | (() => void)>} question.action It may give what to do once the dialog has closed.
  */
 export function ask({ title, content, verb, dismissal = "Cancel", danger = false, action }) {
-  const dialog = /** @type {HTMLDialogElement} */ (fromTemplate("#dialog"));
+  const dialog = makeDialog(title, content, dismissal);
   const confirm = find(".confirm", dialog, HTMLButtonElement);
   const controls = {
     /** @type {(verb: string, danger: boolean) => void} */
@@ -25,12 +25,7 @@ export function ask({ title, content, verb, dismissal = "Cancel", danger = false
     /** @param {string} text */
     fail: (text) => explain(dialog, { ".failure": text }),
   };
-  fill(dialog, { h2: title, ".cancel": dismissal });
   controls.offer(verb, danger);
-  const parts = content.map((part) => (typeof part === "string" ? element("p", {}, part) : part));
-  find(".content", dialog).append(...parts);
-  find(".cancel", dialog).onclick = () => dialog.close();
-  dialog.onclose = () => dialog.remove();
   dialog.onsubmit = async (event) => {
     event.preventDefault();
     // Disabling the button instead would drop the focus.
@@ -38,8 +33,9 @@ export function ask({ title, content, verb, dismissal = "Cancel", danger = false
     confirm.ariaDisabled = "true";
     controls.fail("");
     try {
-      await action();
+      const next = await action();
       dialog.close();
+      next?.();
     } catch (error) {
       if (dialog.open) controls.fail(messageOf(error));
       else complain(error);
@@ -51,6 +47,29 @@ export function ask({ title, content, verb, dismissal = "Cancel", danger = false
   document.body.append(dialog);
   dialog.showModal();
   return controls;
+}
+
+/**
+ * Shows something, and asks nothing.
+ * @type {(title: string, content: (HTMLElement | string)[]) => HTMLDialogElement}
+ */
+export function present(title, content) {
+  const dialog = makeDialog(title, content, "Close");
+  find(".confirm", dialog).remove();
+  document.body.append(dialog);
+  dialog.showModal();
+  return dialog;
+}
+
+/** @type {(title: string, content: (HTMLElement | string)[], dismissal: string) => HTMLDialogElement} */
+function makeDialog(title, content, dismissal) {
+  const dialog = /** @type {HTMLDialogElement} */ (fromTemplate("#dialog"));
+  fill(dialog, { h2: title, ".cancel": dismissal });
+  const parts = content.map((part) => (typeof part === "string" ? element("p", {}, part) : part));
+  find(".content", dialog).append(...parts);
+  find(".cancel", dialog).onclick = () => dialog.close();
+  dialog.onclose = () => dialog.remove();
+  return dialog;
 }
 
 /** @type {(label: string, control: HTMLElement) => HTMLElement} */

@@ -98,7 +98,8 @@ function previewer(dialog, place, idle, usefulWhenIdle) {
       else say(without_room > 0 ? "Nobody can move." : idle);
       if (left_out.length > 0) place.append(leftOut(left_out));
       if (without_room > 0) {
-        dialog.fail(`The other nodes lack room for ${plural(without_room, "user")}. Add a node, or raise a capacity.`);
+        const users = plural(without_room, "user");
+        dialog.fail(`The other nodes lack room for ${users}. Invite a machine, or raise a capacity.`);
       }
       dialog.allow(without_room === 0 && (transfers.length > 0 || usefulWhenIdle));
     } catch (error) {

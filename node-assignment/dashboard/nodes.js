@@ -10,12 +10,15 @@ import { host, plural } from "./wording.js";
 const MAX_CAPACITY = 2 ** 31 - 1;
 
 /** @param {string} value */
-const capacityInput = (value) =>
+export const capacityInput = (value) =>
   element("input", { type: "number", min: "0", max: `${MAX_CAPACITY}`, required: true, value });
+
+/** @param {string} placeholder */
+export const urlInput = (placeholder) => element("input", { type: "url", required: true, placeholder });
 
 /** @param {NodeInfo[]} nodes The present ones. The form starts out as for another like the last. */
 export function addNode(nodes) {
-  const url = element("input", { type: "url", required: true, placeholder: "https://node3.example.com" });
+  const url = urlInput("https://node3.example.com");
   const capacity = capacityInput("");
   const { service, serviceField } = serviceOption(server.services, nodes.at(-1)?.service);
   const kind = element("select", {}, new Option("Eyrie", "eyrie"), new Option("Mozilla’s storage server", "mozilla"));
@@ -33,7 +36,14 @@ export function addNode(nodes) {
   adapt();
   ask({
     title: "Add a node",
-    content: [advice, field("URL", url), field("Capacity, in users", capacity), serviceField, kindField],
+    content: [
+      "This is for a node that has its settings already. For a new machine, use Invite.",
+      advice,
+      field("URL", url),
+      field("Capacity, in users", capacity),
+      serviceField,
+      kindField,
+    ],
     verb: "Add node",
     async action() {
       await call("POST", "nodes", {

@@ -1,6 +1,7 @@
 // Draws the overview that the page polls for.
 import { OVERDUE_MS, showActivity } from "./activity.js";
 import { SYNC } from "./api.js";
+import { invite } from "./invite.js";
 import { rebalance } from "./jobs.js";
 import { showNodes } from "./node-cards.js";
 import { addNode } from "./nodes.js";
@@ -20,6 +21,7 @@ export function showOverview(overview) {
   reveal(document, { "#rebalance": movable.length > 0, "#moving": movable.length > 0 || overview.jobs.length > 0 });
   find("#rebalance").onclick = () => rebalance(movable);
   find("#refused").classList.toggle("expected", overview.nodes.some((node) => node.service === SYNC));
+  find("#invite").onclick = () => invite(overview);
   find("#add-node").onclick = () => addNode(overview.nodes);
   showNodes(overview);
   showMissingData(overview.missing_data);

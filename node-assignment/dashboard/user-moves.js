@@ -27,7 +27,7 @@ export async function move({ uid }) {
     .map(({ url, users, capacity, healthy }) => {
       return new Option(`${host(url)} (${healthy ? `${percent(users, capacity)} full` : "failing"})`, url);
     });
-  if (options.length === 0) throw new Error("There is no other node to move to. Add one first.");
+  if (options.length === 0) throw new Error("There is no other node to move to. Invite a machine first.");
   const target = element("select", {}, ...options);
   const { details, box } = abandonOption();
   const { limit, rate } = rateOption();

@@ -1,7 +1,9 @@
 // What the tests of the operator's dashboard share.
 import assert from "node:assert/strict";
+import { readFile, writeFile } from "node:fs/promises";
+import { join } from "node:path";
 import { Client } from "../../client/js/src/index.js";
-import { browser } from "./support.js";
+import { browser, freePorts, start } from "./support.js";
 
 /** Opens a cluster's dashboard. `faults` gathers script errors, CSP violations and requests to other hosts. */
 export async function open(t, cluster, fragment = `#token=${cluster.adminToken}`) {
@@ -61,4 +63,14 @@ export async function fitsPhone(page) {
   for (const box of await page.locator("html, dialog").all()) {
     assert.ok(await box.evaluate((element) => element.scrollWidth <= element.clientWidth));
   }
+}
+
+/** A second assignment server for the cluster's directory, with `more` in its settings. */
+export async function assignmentServer(t, cluster, more = "") {
+  const [address, config] = [`127.0.0.1:${await freePorts()}`, join(cluster.folder, "assignment.toml")];
+  const [directory] = (await readFile(cluster.config, "utf8")).match(/^\[directory\]\n(.+\n)+/m);
+  const assignment = `[assignment]\nlisten = "${address}"\nadmin_token = "${cluster.adminToken}"`;
+  await writeFile(config, `${directory}\n${assignment}\n${more}`);
+  await start(t, ["serve", "--config", config], [`http://${address}`]);
+  return { dashboard: `http://${address}`, adminToken: cluster.adminToken };
 }

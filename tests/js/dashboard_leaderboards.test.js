@@ -1,10 +1,10 @@
 // The leaderboards on the operator's dashboard, in headless Chromium.
 import assert from "node:assert/strict";
-import { mkdir, readFile, rmdir, writeFile } from "node:fs/promises";
+import { mkdir, rmdir } from "node:fs/promises";
 import { join } from "node:path";
 import { test } from "node:test";
-import { button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
-import { dev, eventually, freePorts, start } from "./support.js";
+import { assignmentServer, button, confirm, lookUp, nodeRow, open, shows } from "./dashboard.js";
+import { dev, eventually } from "./support.js";
 import { syncServer } from "./sync.js";
 
 const boardRow = (page, name) => page.locator("#boards > li", { has: button(page, name) });
@@ -17,16 +17,6 @@ const submit = (cluster, user, board, body) =>
 /** Waits until the entries that are shown have these texts in one column. */
 const lists = (page, column, texts) =>
   eventually(async () => (assert.deepEqual(await page.locator(`#entries ${column}`).allTextContents(), texts), true));
-
-/** A second assignment server for the cluster's directory, with `more` in its settings. */
-async function assignmentServer(t, cluster, more = "") {
-  const [address, config] = [`127.0.0.1:${await freePorts()}`, join(cluster.folder, "assignment.toml")];
-  const [directory] = (await readFile(cluster.config, "utf8")).match(/^\[directory\]\n(.+\n)+/m);
-  const assignment = `[assignment]\nlisten = "${address}"\nadmin_token = "${cluster.adminToken}"`;
-  await writeFile(config, `${directory}\n${assignment}\n${more}`);
-  await start(t, ["serve", "--config", config], [`http://${address}`]);
-  return { dashboard: `http://${address}`, adminToken: cluster.adminToken };
-}
 
 test("boards show their rules, and come and go with the command", async (t) => {
   const cluster = await dev(t, { nodes: 1 });
