@@ -9,6 +9,8 @@ import { withoutCommands } from "./wording.js";
  * @property {"eyrie" | "mozilla"} kind Only Eyrie's own nodes are probed and told of revocations, and can move users.
  * @property {number} capacity
  * @property {number} users
+ * @property {number | null} stored_bytes
+ * @property {number | null} free_bytes Unknown on a database server.
  * @property {boolean} downed
  * @property {boolean} backoff
  * @property {boolean} draining
@@ -30,7 +32,7 @@ import { withoutCommands } from "./wording.js";
  * @property {string[]} data_left_on
  * @property {boolean} data_missing Their shard has gone back to before their data was moved to it.
  * @property {number} pending_calls
- * @property {number | null} stored_bytes Known for a Sync user whose node is Eyrie's, and answers.
+ * @property {number | null} stored_bytes Known if their node is Eyrie's, and answers.
  *
  * @typedef {object} Job
  * @property {number} id

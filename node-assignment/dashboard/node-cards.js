@@ -1,8 +1,8 @@
 // Draws a card for each node.
 import { drain, stopJob } from "./jobs.js";
-import { changeCapacity, removeNode, togglePlacing } from "./nodes.js";
+import { changeCapacity, fullness, removeNode, togglePlacing } from "./nodes.js";
 import { explain, fill, find, reveal, showRows } from "./ui.js";
-import { number, percent, plural } from "./wording.js";
+import { bytes, number, percent, plural } from "./wording.js";
 
 /** @import { Job, NodeInfo, Overview, Shard } from "./api.js" */
 
@@ -12,6 +12,7 @@ const KINDS = { eyrie: "Eyrie", mozilla: "Mozilla’s server" };
 export function showNodes(overview) {
   showRows("#nodes", "#node-row", overview.nodes, (node) => node.id, (row, node) => {
     showNode(row, node);
+    showLoad(row, node);
     showActions(row, node, overview.jobs);
     showStanding(row, node, overview.shards);
   });
@@ -19,19 +20,26 @@ export function showNodes(overview) {
 
 /** @type {(row: HTMLElement, node: NodeInfo) => void} */
 function showNode(row, node) {
-  const { url, service, kind, users, capacity, downed, backoff, draining, healthy } = node;
+  const { url, service, kind, downed, backoff, draining, healthy } = node;
   const [health, tone] = !healthy ? ["Failing", "bad"] : kind === "eyrie" ? ["Healthy", "good"] : ["Not probed", ""];
-  fill(row, {
-    ".url": url,
-    ".health": health,
-    ".service": `${service} · ${KINDS[kind]}`,
-    ".count": `${number(users)} of ${plural(capacity, "user")}`,
-    ".share": percent(users, capacity),
-  });
+  fill(row, { ".url": url, ".health": health, ".service": `${service} · ${KINDS[kind]}` });
   explain(row, { ".problem": node.problem ?? "" });
-  reveal(row, { ".draining": draining, ".downed": downed, ".backoff": backoff && !draining, ".full": users >= capacity });
+  reveal(row, { ".draining": draining, ".downed": downed, ".backoff": backoff && !draining });
   find(".health", row).className = `health state ${tone}`;
-  find("meter", row, HTMLMeterElement).value = capacity > 0 ? users / capacity : Math.sign(users);
+}
+
+/** @type {(row: HTMLElement, node: NodeInfo) => void} */
+function showLoad(row, node) {
+  const { users, capacity, stored_bytes, free_bytes } = node;
+  const { part, whole, byDisk } = fullness(node);
+  fill(row, {
+    ".count": `${number(users)} of ${plural(capacity, "user")}`,
+    ".share": `${percent(part, whole)}${byDisk ? " by disk" : ""}`,
+    ".stored": stored_bytes === null ? "" : `${bytes(stored_bytes)} stored`,
+    ".free": free_bytes === null ? "" : `${bytes(free_bytes)} free on disk`,
+  });
+  reveal(row, { ".full": part >= whole });
+  find("meter", row, HTMLMeterElement).value = whole > 0 ? part / whole : Math.sign(part);
 }
 
 /** @type {(row: HTMLElement, node: NodeInfo, jobs: Job[]) => void} */

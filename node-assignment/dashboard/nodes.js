@@ -1,4 +1,4 @@
-// Adding, changing and removing a node.
+// How full a node is, and adding, changing and removing one.
 import { APP, SYNC, call } from "./api.js";
 import { ask, field, serviceOption } from "./dialogs.js";
 import { server } from "./server.js";
@@ -8,6 +8,20 @@ import { host, plural } from "./wording.js";
 /** @import { NodeInfo } from "./api.js" */
 
 const MAX_CAPACITY = 2 ** 31 - 1;
+
+/**
+ * How full a node is, as placement reckons it: by users or by disk, whichever is more.
+ * @param {NodeInfo} node
+ * @returns {{part: number, whole: number, byDisk: boolean}}
+ */
+export function fullness({ users, capacity, stored_bytes, free_bytes }) {
+  const byUsers = { part: users, whole: capacity, byDisk: false };
+  if (stored_bytes === null || free_bytes === null) return byUsers;
+  const disk = stored_bytes + free_bytes;
+  // A few pages of an empty shard are not worth a figure.
+  const byDisk = stored_bytes * capacity > users * disk && stored_bytes >= disk / 100;
+  return byDisk ? { part: stored_bytes, whole: disk, byDisk } : byUsers;
+}
 
 /** @param {string} value */
 export const capacityInput = (value) =>

@@ -1,5 +1,4 @@
 // The list of all users, a page at a time.
-import { SYNC } from "./api.js";
 import { pagedFeed, reportIn } from "./feed.js";
 import { fill, find, reveal, showRows } from "./ui.js";
 import { jumpTo, nameOf } from "./user-card.js";
@@ -30,7 +29,7 @@ export const userList = {
 function showPage(users) {
   const shown = users.slice(0, PAGE_SIZE);
   showRows("#user-list", "#listed-user-row", shown, (user) => user.uid, showUser);
-  reveal(document, { "#no-users": users.length === 0, "#stored-title": shown.some((user) => user.service === SYNC) });
+  reveal(document, { "#no-users": users.length === 0, "#stored-title": shown.length > 0 });
 }
 
 /** @type {(row: HTMLElement, user: UserInfo) => void} */
@@ -38,7 +37,7 @@ function showUser(row, user) {
   const { uid, service, node, stored_bytes } = user;
   fill(row, {
     ".name": nameOf(user),
-    ".stored": stored_bytes !== null ? bytes(stored_bytes) : service === SYNC ? "size unknown" : "",
+    ".stored": stored_bytes === null ? "size unknown" : bytes(stored_bytes),
     ".detail": `uid ${uid} · ${service} · ${node ? host(node) : "no node"}`,
   });
   reveal(row, { ".blocked": user.blocked });

@@ -2,6 +2,7 @@
 import { call, token } from "./api.js";
 import { choicesFor, refreshBackups } from "./backups.js";
 import { abandonOption, ask, field, rateOption } from "./dialogs.js";
+import { fullness } from "./nodes.js";
 import { element, messageOf, notify } from "./ui.js";
 import { lookUpAgain, nameOf } from "./user-card.js";
 import { change, tellChange } from "./users.js";
@@ -24,8 +25,9 @@ export async function move({ uid }) {
   const options = nodes
     .filter((node) => node.service === user.service && node.kind === "eyrie" && node.url !== user.node)
     .sort((a, b) => Number(b.healthy) - Number(a.healthy))
-    .map(({ url, users, capacity, healthy }) => {
-      return new Option(`${host(url)} (${healthy ? `${percent(users, capacity)} full` : "failing"})`, url);
+    .map((node) => {
+      const { part, whole } = fullness(node);
+      return new Option(`${host(node.url)} (${node.healthy ? `${percent(part, whole)} full` : "failing"})`, node.url);
     });
   if (options.length === 0) throw new Error("There is no other node to move to. Invite a machine first.");
   const target = element("select", {}, ...options);

@@ -1,7 +1,7 @@
 // The operator's dashboard, as the binary serves it, in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { button, confirm, loads, lookUp, nodeRow, open, shows } from "./dashboard.js";
+import { button, confirm, loads, lookUp, nodeRow, open, shows, signUp } from "./dashboard.js";
 import { dev, eventually, extraNode } from "./support.js";
 
 const nodes = async (cluster) => JSON.parse(await cluster.run("nodes", "list", "--json"));
@@ -235,10 +235,13 @@ test("hostile text stays text", async (t) => {
   assert.deepEqual(faults, []);
 });
 
-test("the list of users has no Stored column, since only Sync users have a size", async (t) => {
+test("an app's user has a size, in the list and on their card", async (t) => {
   const cluster = await dev(t, { nodes: 1 });
-  await signIn(cluster, "alice");
-  const { page } = await open(t, cluster);
-  await shows(page.locator("#user-list"), "alice@dev");
-  assert.ok(await page.getByText("Stored", { exact: true }).isHidden());
+  const { uid, notes } = await signUp(cluster, "alice");
+  await notes.put("long", { text: "x".repeat(3 << 10) });
+  const { page, faults } = await open(t, cluster);
+  await shows(page.locator("#user-list"), /^3\.\d KiB$/);
+  await lookUp(page, uid);
+  await shows(page.locator("#users"), /^3\.\d KiB$/);
+  assert.deepEqual(faults, []);
 });

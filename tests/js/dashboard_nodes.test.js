@@ -55,3 +55,22 @@ test("a server without a token server asks for its URL, and Copy works on plain 
   assert.ok((await clipboard.evaluate((it) => it.readText())).startsWith(`eyrie join ${cluster.tokenServer} `));
   assert.deepEqual(faults, []);
 });
+
+test("a node shows its size and free disk, and is as full as the fuller of users and disk", async (t) => {
+  const cluster = await dev(t, { nodes: 1 });
+  const { page, faults } = await open(t, cluster);
+  const row = nodeRow(page, cluster.nodes[0]);
+  await shows(row, /^[\d.]+ [KM]iB stored$/);
+  await shows(row, /^[\d.]+ [MGT]iB free on disk$/);
+
+  // A test cannot fill the disk.
+  await page.route("**/api/overview", async (route) => {
+    const overview = await (await route.fetch()).json();
+    Object.assign(overview.nodes[0], { stored_bytes: 3 << 20, free_bytes: 1 << 20 });
+    await route.fulfill({ json: overview });
+  });
+  await shows(row, "75% by disk");
+  assert.equal(await row.getByRole("meter").evaluate((meter) => meter.value), 0.75);
+  await page.unrouteAll({ behavior: "ignoreErrors" });
+  assert.deepEqual(faults, []);
+});
