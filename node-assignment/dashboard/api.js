@@ -117,6 +117,8 @@ import { withoutCommands } from "./wording.js";
  * @typedef {{from: string, to: string, users: number}} Transfer
  * @typedef {{transfers: Transfer[], without_room: number, left_out?: string[]}} Plan
  * @typedef {{command: string, url: string, expires_at: number}} Invitation
+ * @typedef {{at: number, requests: number, errors: number, mean_ms: number, max_ms: number}} Minute
+ * @typedef {{url: string, minutes: Minute[] | null}} Traffic It lacks the minutes without requests.
  * @typedef {{pending: string[]}} Delivery
  * @typedef {{uid: number, backup: string, created_at: number, replaced: string | null}} Restored
  */

@@ -6,6 +6,7 @@ import { hideLeaderboards, offerLeaderboards } from "./leaderboards.js";
 import { showOverview } from "./overview.js";
 import { refusals } from "./refusals.js";
 import { noteServer } from "./server.js";
+import { traffic } from "./traffic.js";
 import { fill, find, messageOf, reveal } from "./ui.js";
 import { lookUp } from "./user-card.js";
 import { userList } from "./user-list.js";
@@ -14,7 +15,7 @@ import { userList } from "./user-list.js";
 
 const POLL_MS = { busy: 500, calm: 2000, hidden: 15000 };
 const TIMEOUT_MS = 8000;
-const LISTS = [userList, refusals, backups];
+const LISTS = [userList, refusals, backups, traffic];
 
 const tokenInput = find("#token", document, HTMLInputElement);
 const queryInput = find("#query", document, HTMLInputElement);

@@ -15,8 +15,11 @@ const TIMEOUT_MS = 30000;
  * @param {(data: T | null) => number} [source.pause] Milliseconds until the next poll. It gets null after a failure.
  * @param {number} [source.hiddenPause] The same in a hidden tab. Without it, a hidden tab does not poll.
  * @param {number} [source.timeout]
+ * @param {boolean} [source.followsChanges] Whether to poll at once after each write.
  */
-export function feed({ path, show, report, pause = () => POLL_MS, hiddenPause, timeout = TIMEOUT_MS }) {
+export function feed(source) {
+  const { path, show, report, pause = () => POLL_MS, hiddenPause } = source;
+  const { timeout = TIMEOUT_MS, followsChanges = true } = source;
   let latest = new AbortController();
   let timer = 0;
   let running = false;
@@ -43,7 +46,7 @@ export function feed({ path, show, report, pause = () => POLL_MS, hiddenPause, t
     timer = setTimeout(poll, (document.hidden && hiddenPause) || pause(data));
   }
 
-  events.addEventListener("changed", poll);
+  if (followsChanges) events.addEventListener("changed", poll);
   document.addEventListener("visibilitychange", poll);
   return {
     poll,

@@ -1,8 +1,9 @@
 // Draws a card for each node.
 import { drain, stopJob } from "./jobs.js";
 import { changeCapacity, fullness, removeNode, togglePlacing } from "./nodes.js";
+import { showTraffic } from "./traffic.js";
 import { explain, fill, find, reveal, showRows } from "./ui.js";
-import { bytes, number, percent, plural } from "./wording.js";
+import { bytes, canonical, number, percent, plural } from "./wording.js";
 
 /** @import { Job, NodeInfo, Overview, Shard } from "./api.js" */
 
@@ -15,6 +16,8 @@ export function showNodes(overview) {
     showLoad(row, node);
     showActions(row, node, overview.jobs);
     showStanding(row, node, overview.shards);
+    row.dataset.traffic = node.kind === "eyrie" ? canonical(node.url) : "";
+    showTraffic(row);
   });
 }
 
@@ -57,8 +60,7 @@ function showActions(row, node, jobs) {
 
 /** @type {(row: HTMLElement, node: NodeInfo, shards: Shard[]) => void} */
 function showStanding(row, { url, kind }, shards) {
-  // A row from plain SQL may spell the URL in another way.
-  const problem = kind === "eyrie" && shards.find((shard) => shard.url === url.replace(/\/+$/, ""))?.problem;
+  const problem = kind === "eyrie" && shards.find((shard) => shard.url === canonical(url))?.problem;
   explain(row, { ".standing": problem ? `This node ${problem}.` : "" });
   reveal(row, { ".out-of-step": Boolean(problem) });
 }

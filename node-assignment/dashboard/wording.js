@@ -41,5 +41,11 @@ export const date = (time) => new Date(time).toLocaleString(undefined, { dateSty
  */
 export const withoutCommands = (message) => message.replace(/ ?\((?=`eyrie |`--)(?:`[^`]*`|[^`)])*\)/g, "");
 
+/**
+ * A row from plain SQL may spell a node's URL in another way.
+ * @param {string} url
+ */
+export const canonical = (url) => url.replace(/\/+$/, "");
+
 /** @param {string} url */
 export const host = (url) => url.replace(/^https?:\/\//, "");

@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { test } from "node:test";
-import { assignmentServer, button, confirm, fitsPhone, nodeRow, open, shows } from "./dashboard.js";
-import { dev, eyrie, freePorts, scratch, start } from "./support.js";
+import { assignmentServer, button, confirm, fitsPhone, nodeRow, open, shows, signUp } from "./dashboard.js";
+import { dev, extraNode, eyrie, freePorts, scratch, start } from "./support.js";
 
 async function fillInvitation({ page, dialog }, url) {
   await button(page, "Invite").click();
@@ -72,5 +72,43 @@ test("a node shows its size and free disk, and is as full as the fuller of users
   await shows(row, "75% by disk");
   assert.equal(await row.getByRole("meter").evaluate((meter) => meter.value), 0.75);
   await page.unrouteAll({ behavior: "ignoreErrors" });
+  assert.deepEqual(faults, []);
+});
+
+test("a node's card charts its requests, or says that the node did not answer", async (t) => {
+  const cluster = await dev(t, { nodes: 1 });
+  const { notes } = await signUp(cluster, "alice");
+  for (const id of ["a", "b", "c"]) await notes.put(id, {});
+  const lost = await extraNode(t, cluster);
+  await cluster.run("nodes", "add", lost.url, "--capacity", "10");
+  await lost.kill();
+  const { page, faults } = await open(t, cluster);
+  const row = nodeRow(page, cluster.nodes[0]);
+
+  await shows(row.locator(".latency"), /^[\d.]+ ms$/);
+  assert.ok(Number(await row.locator(".requests .figure").textContent()) >= 3);
+  assert.ok(await row.locator(".requests path").isVisible());
+  assert.equal(await row.locator(".errors").getByRole("img", { name: /^0 in the last hour/ }).count(), 1);
+  await shows(nodeRow(page, lost.url), "No charts");
+  await fitsPhone(page);
+  assert.deepEqual(faults, []);
+});
+
+test("a chart leaves gaps for quiet minutes, and weighs latency by requests", async (t) => {
+  const cluster = await dev(t, { nodes: 1 });
+  const { page, faults } = await open(t, cluster);
+  // The newest minute is ahead of the server's clock, so that the chart's end does not move during the test.
+  const end = (Math.floor(Date.now() / 60000) + 5) * 60000;
+  const minutes = [
+    { at: end - 60 * 60000, requests: 999, errors: 9, mean_ms: 999, max_ms: 999 },
+    { at: end - 30 * 60000, requests: 10, errors: 2, mean_ms: 100, max_ms: 400 },
+    { at: end, requests: 40, errors: 0, mean_ms: 25, max_ms: 30 },
+  ];
+  await page.route("**/api/nodes/traffic", (route) => route.fulfill({ json: [{ url: cluster.nodes[0], minutes }] }));
+  await page.reload();
+
+  await page.getByRole("img", { name: /^40 ms on average.*100 ms in the worst minute.*400 ms/ }).waitFor();
+  assert.deepEqual(await page.locator(".charts .figure").allTextContents(), ["50", "2", "40 ms"]);
+  assert.equal(await page.locator(".requests path").getAttribute("d"), "M29 20v-5.0h.8V20zM59 20v-20.0h.8V20z");
   assert.deepEqual(faults, []);
 });
