@@ -3,12 +3,12 @@ import { events, token } from "./api.js";
 import { backups } from "./backups.js";
 import { feed } from "./feed.js";
 import { hideLeaderboards, offerLeaderboards } from "./leaderboards.js";
+import { lookUp } from "./look-up.js";
 import { showOverview } from "./overview.js";
 import { refusals } from "./refusals.js";
 import { noteServer } from "./server.js";
 import { traffic } from "./traffic.js";
 import { fill, find, messageOf, reveal } from "./ui.js";
-import { lookUp } from "./user-card.js";
 import { userList } from "./user-list.js";
 
 /** @import { Overview } from "./api.js" */

@@ -2,8 +2,8 @@
 import { APP, ApiError, SYNC, call } from "./api.js";
 import { ask } from "./dialogs.js";
 import { feed, pagedFeed, reportIn } from "./feed.js";
+import { jumpTo } from "./look-up.js";
 import { element, explain, fill, find, notify, reveal, showRows } from "./ui.js";
-import { jumpTo } from "./user-card.js";
 import { date, number } from "./wording.js";
 
 /**

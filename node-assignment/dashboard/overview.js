@@ -3,10 +3,10 @@ import { OVERDUE_MS, showActivity } from "./activity.js";
 import { SYNC } from "./api.js";
 import { invite } from "./invite.js";
 import { rebalance } from "./jobs.js";
+import { jumpTo } from "./look-up.js";
 import { showNodes } from "./node-cards.js";
 import { addNode } from "./nodes.js";
 import { fill, find, reveal, showRows } from "./ui.js";
-import { jumpTo } from "./user-card.js";
 import { duration, number, percent, plural } from "./wording.js";
 
 /** @import { MissingData, Overview } from "./api.js" */

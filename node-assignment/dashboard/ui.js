@@ -62,7 +62,8 @@ const withCode = (message) =>
  */
 export function explain(root, messages) {
   for (const [selector, message] of Object.entries(messages)) {
-    const [target, shown] = [find(selector, root), element("p", {}, ...withCode(withoutCommands(message)).filter(Boolean))];
+    const target = find(selector, root);
+    const shown = element("p", {}, ...withCode(withoutCommands(message)).filter(Boolean));
     if (target.textContent !== shown.textContent) target.replaceChildren(...shown.childNodes);
   }
 }
@@ -78,14 +79,14 @@ export function reveal(root, visible) {
 /**
  * Makes `list` show `items`. A row keeps its element from one poll to the next, and with it the focus.
  * @template T
- * @param {string} list A selector.
+ * @param {string | HTMLElement} list An element or a selector.
  * @param {string} template A selector.
  * @param {T[]} items
  * @param {(item: T) => string | number} keyOf
  * @param {(row: HTMLElement, item: T) => void} update
  */
 export function showRows(list, template, items, keyOf, update) {
-  const parent = find(list);
+  const parent = typeof list === "string" ? find(list) : list;
   const keys = items.map((item) => String(keyOf(item)));
   const rows = new Map(Array.from(parent.children, (row) => [row.getAttribute("data-key") ?? "", row]));
   for (const [key, row] of rows) if (!keys.includes(key)) row.remove();

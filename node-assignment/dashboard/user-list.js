@@ -1,7 +1,8 @@
 // The list of all users, a page at a time.
 import { pagedFeed, reportIn } from "./feed.js";
+import { jumpTo } from "./look-up.js";
 import { fill, find, reveal, showRows } from "./ui.js";
-import { jumpTo, nameOf } from "./user-card.js";
+import { nameOf } from "./user-card.js";
 import { bytes, host } from "./wording.js";
 
 /** @import { UserInfo } from "./api.js" */

@@ -4,7 +4,7 @@ import { choicesFor, refreshBackups } from "./backups.js";
 import { abandonOption, ask, field, rateOption } from "./dialogs.js";
 import { fullness } from "./nodes.js";
 import { element, messageOf, notify } from "./ui.js";
-import { lookUpAgain, nameOf } from "./user-card.js";
+import { nameOf } from "./user-card.js";
 import { change, tellChange } from "./users.js";
 import { date, host, percent } from "./wording.js";
 
@@ -64,7 +64,7 @@ function startMove(uid, order) {
  * @param {string} work.doing
  * @param {string} work.where It reads on from `doing`.
  * @param {(signal: AbortSignal) => Promise<Reply>} work.request
- * @param {(reply: Reply) => Promise<void>} work.tell
+ * @param {(reply: Reply) => void} work.tell
  */
 async function follow(uid, { doing, where, request, tell }) {
   if (awaitedMoves.size >= MAX_AWAITED_MOVES) {
@@ -77,12 +77,10 @@ async function follow(uid, { doing, where, request, tell }) {
   const isSlow = new Promise((resolve) => setTimeout(resolve, MOVE_PATIENCE_MS, true));
   if (!(await Promise.race([reply.then(() => false), isSlow]))) return reply.then(tell);
   notify(`${doing} ${where}. Activity shows how far it has come.`);
-  lookUpAgain();
   reply.then(tell, (error) => {
     if (signal.aborted || !token.get()) return;
     // A proxy may have cut the request short, which does not end the move.
     notify(`${doing}: ${messageOf(error).replace(/\.?$/, ".")} Activity shows if it goes on.`, "bad");
-    lookUpAgain();
   });
 }
 
@@ -139,11 +137,10 @@ function startRestore(uid, from) {
 }
 
 /** @param {Restored} restored */
-async function tellRestore({ uid, created_at, replaced }) {
+function tellRestore({ uid, created_at, replaced }) {
   if (!token.get()) return;
   const undo = replaced ? " To undo it, restore what they had before." : "";
   notify(`Restored uid ${uid} as of ${date(created_at)}.${undo}`);
-  await lookUpAgain();
 }
 
 /** @param {UserInfo} user */
@@ -161,11 +158,8 @@ export function giveUpData(user) {
     async action() {
       /** @type {UserInfo} */
       const { node, data_missing } = await call("GET", `users/${uid}`);
-      // The card may be old, and the same request would abandon the data of a user who has moved on since.
-      if (!data_missing) {
-        lookUpAgain();
-        throw new Error("Their data is no longer missing, so nothing was changed.");
-      }
+      // The dialog may be old, and the same request would abandon the data of a user who has moved on since.
+      if (!data_missing) throw new Error("Their data is no longer missing, so nothing was changed.");
       await change(`Gave up the data of uid ${uid}.`, "POST", `users/${uid}/move`, { to: node, abandon_data: true });
     },
   });

@@ -2,7 +2,7 @@
 import { call, token } from "./api.js";
 import { ask, field } from "./dialogs.js";
 import { complain, element, notify } from "./ui.js";
-import { lookUpAgain, nameOf } from "./user-card.js";
+import { nameOf } from "./user-card.js";
 import { withoutCommands } from "./wording.js";
 
 /** @import { Delivery, UserInfo } from "./api.js" */
@@ -13,16 +13,15 @@ import { withoutCommands } from "./wording.js";
  * @param {Parameters<typeof call>} request
  */
 export async function change(done, ...request) {
-  await tellChange(done, await call(...request));
+  tellChange(done, await call(...request));
 }
 
-/** @type {(done: string, delivery: Delivery) => Promise<void>} */
-export async function tellChange(done, { pending }) {
+/** @type {(done: string, delivery: Delivery) => void} */
+export function tellChange(done, { pending }) {
   // The operator may have signed out during a long move.
   if (!token.get()) return;
   if (pending.length === 0) notify(done);
   else notify(`${done} A node has yet to confirm: ${withoutCommands(pending.join("; "))}`, "warn");
-  await lookUpAgain();
 }
 
 /** @param {UserInfo} user */

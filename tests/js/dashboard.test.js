@@ -196,7 +196,7 @@ test("an operator looks a user up, and moves, revokes, blocks and deletes them",
   const epoch = async () => Number(await user.locator("dt:text-is('Epoch') + dd").textContent());
   const before = await epoch();
   await act("Revoke tokens", "Revoke");
-  assert.ok((await epoch()) > before);
+  await eventually(async () => (await epoch()) > before);
   await shows(user.locator("dt:text-is('Epoch') + dd + dd"), "ends their tokens");
   await shows(user.locator("dt:text-is('Generation') + dd + dd"), "password");
 
@@ -211,7 +211,7 @@ test("an operator looks a user up, and moves, revokes, blocks and deletes them",
   assert.deepEqual(await loads(cluster), [0, 1]);
   await dialog.getByLabel("to confirm").fill(`${uid}`);
   await confirm(dialog, "Delete");
-  await shows(page, "No user matches");
+  await shows(page, "has been deleted");
   assert.deepEqual(await loads(cluster), [0, 0]);
   assert.deepEqual(faults, []);
 });

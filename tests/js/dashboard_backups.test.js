@@ -3,7 +3,6 @@ import assert from "node:assert/strict";
 import { mkdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { test } from "node:test";
-import { setTimeout as pause } from "node:timers/promises";
 import { button, confirm, fitsPhone, lookUp, open, shows, signUp } from "./dashboard.js";
 import { contents } from "./devices.js";
 import { dev, scratch } from "./support.js";
@@ -133,20 +132,6 @@ test("an operator restores a user after a question, and undoes it", async (t) =>
   await button(dialog, "Replace their data").click();
   await shows(page, "they came after it");
   await fitsPhone(page);
-  assert.deepEqual(faults, []);
-});
-
-test("a restore that has ended is not said to go on while the user's card loads", async (t) => {
-  const { cluster } = await withBackups(t);
-  const { uid } = await signUp(cluster, "alice");
-  const { page, dialog, faults } = await open(t, cluster);
-  await backUp(page);
-  await openRestore(page, uid);
-
-  await page.route("**/api/nodes", (route) => pause(2000).then(() => route.continue()));
-  await confirm(dialog, "Replace their data");
-  await shows(page.locator("#notice"), `Restored uid ${uid}`);
-  await page.unrouteAll({ behavior: "ignoreErrors" });
   assert.deepEqual(faults, []);
 });
 

@@ -47,7 +47,7 @@ test("a long move shows its progress, and leaves the page usable", async (t) => 
   await button(dialog, "Cancel the move").click();
   await shows(dialog, "has ended already");
   await confirm(dialog, "Keep moving");
-  assert.equal(await user.locator("dt:text-is('Node') + dd").textContent(), second);
+  await shows(user.locator("dt:text-is('Node') + dd"), second);
   await shows(page, "Nobody is moving");
   assert.deepEqual(faults, []);
 });

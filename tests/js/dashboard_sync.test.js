@@ -207,7 +207,7 @@ test("the server's messages show settings as code, and leave out commands", asyn
 test("a look-up by email address says what to give instead", async (t) => {
   const { page } = await open(t, await syncServer(t));
   await lookUp(page, "alice@example.com");
-  await shows(page.locator("#look-up-result"), "Give a uid, or a whole account");
+  await shows(page.locator("#look-up-result"), "Give a uid, or a part of an account");
 });
 
 test("a dialog brings up a phone's keyboard only for a field that must be filled in", async (t) => {

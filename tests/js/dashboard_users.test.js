@@ -1,0 +1,71 @@
+// Finding users, and seeing what they store, on the dashboard in headless Chromium.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { button, confirm, lookUp, open, shows, signUp } from "./dashboard.js";
+import { dev, eventually, extraNode } from "./support.js";
+
+/** Waits until a list has users of these names. */
+const lists = (page, list, names) =>
+  eventually(async () => (assert.deepEqual(await page.locator(`${list} .name`).allTextContents(), names), true));
+
+test("a look-up finds users by a part of their name", async (t) => {
+  const cluster = await dev(t, { nodes: 1 });
+  for (const name of ["alice", "malice", "bob", "Zoë Ng"]) await signUp(cluster, name);
+  const { page, faults } = await open(t, cluster);
+
+  await lookUp(page, "LIC");
+  await lists(page, "#matches", ["alice@dev", "malice@dev"]);
+  await button(page.locator("#matches"), "malice@dev").click();
+  await lists(page, "#users:focus", ["malice@dev"]);
+  await lists(page, "#matches", []);
+
+  await lookUp(page, "alice@dev");
+  await lists(page, "#users", ["alice@dev"]);
+  await lookUp(page, "zoë n");
+  await lists(page, "#matches", ["Zoë Ng@dev"]);
+  assert.deepEqual(faults, []);
+});
+
+test("an open card follows its user, and leaves the focus and a dialog alone", async (t) => {
+  const cluster = await dev(t);
+  const { uid } = await signUp(cluster, "alice");
+  await signUp(cluster, "malice");
+  await cluster.run("users", "move", `${uid}`, "--to", cluster.nodes[0]);
+  const { page, dialog, faults } = await open(t, cluster);
+  const card = page.locator("#users > li");
+  await lookUp(page, "alice@dev");
+
+  await button(card, "Delete").focus();
+  await cluster.run("users", "move", `${uid}`, "--to", cluster.nodes[1]);
+  await shows(card, cluster.nodes[1]);
+  await page.keyboard.press("Enter");
+  await dialog.getByLabel("to confirm").fill("half");
+  await cluster.run("users", "block", `${uid}`);
+  await shows(card, /^Blocked$/);
+  assert.equal(await dialog.locator("input:focus").inputValue(), "half");
+  await confirm(dialog, "Cancel");
+
+  await cluster.run("users", "delete", `${uid}`);
+  await shows(page, "“alice@dev” has been deleted");
+  assert.equal(await page.locator("#users:focus:empty").count(), 1);
+  assert.deepEqual(faults, []);
+});
+
+test("a card says that a node with the user's old data has been removed", async (t) => {
+  const cluster = await dev(t, { nodes: 1 });
+  const { uid } = await signUp(cluster, "alice");
+  const lost = await extraNode(t, cluster);
+  await cluster.run("nodes", "add", lost.url, "--capacity", "10");
+  await cluster.run("users", "move", `${uid}`, "--to", lost.url);
+  await lost.kill();
+  const { page, faults } = await open(t, cluster);
+  const card = page.locator("#users > li");
+  await lookUp(page, uid);
+  await shows(card, lost.url);
+
+  await cluster.run("nodes", "drain", lost.url, "--abandon-data");
+  await cluster.run("nodes", "remove", lost.url);
+  await shows(card, cluster.nodes[0]);
+  await shows(card, `${lost.url} (removed)`);
+  assert.deepEqual(faults, []);
+});
