@@ -150,6 +150,15 @@ export class ApiError extends Error {
 }
 
 /**
+ * Leaves out the parameters that are empty.
+ * @type {(path: string, parameters: Record<string, string | number | undefined>) => string}
+ */
+export function withQuery(path, parameters) {
+  const given = Object.entries(parameters).filter(([, value]) => value !== undefined && value !== "");
+  return `${path}?${new URLSearchParams(given.map(([name, value]) => [name, `${value}`]))}`;
+}
+
+/**
  * Gives the reply's JSON, or throws an error that is fit to show.
  * @param {string} method
  * @param {string} path

@@ -9,7 +9,7 @@ import { refusals } from "./refusals.js";
 import { noteServer } from "./server.js";
 import { traffic } from "./traffic.js";
 import { fill, find, messageOf, reveal } from "./ui.js";
-import { userList } from "./user-list.js";
+import { offerNodeFilter, userList } from "./user-list.js";
 
 /** @import { Overview } from "./api.js" */
 
@@ -41,6 +41,7 @@ function showCluster(overview) {
   updatedAt = new Date();
   noteServer(overview);
   showOverview(overview);
+  offerNodeFilter(overview.nodes);
   offerLeaderboards(overview);
   if (find("#cluster").hidden) showSignedIn(true);
 }

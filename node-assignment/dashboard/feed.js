@@ -115,6 +115,7 @@ export function pagedFeed({ path, measure, show, report, pager }) {
 
   return {
     start: pages.start,
+    rewind: () => turnTo([]),
     stop() {
       pages.stop();
       trail = [];

@@ -1,5 +1,5 @@
 // Looking a user up, and keeping their card up to date.
-import { call } from "./api.js";
+import { call, withQuery } from "./api.js";
 import { feed } from "./feed.js";
 import { explain, fill, find, messageOf, showRows } from "./ui.js";
 import { nameOf, showCard } from "./user-card.js";
@@ -18,15 +18,12 @@ let latest = 0;
 
 // It runs only while a card is shown. It never searches by part, so nobody else can take a deleted user's place.
 const shown = feed({
-  path: () => exactly(query),
+  path: () => withQuery("users", { q: query }),
   show: refresh,
   report: (error) =>
     explain(document, { "#user-failure": error ? `This card is not updating. ${messageOf(error)}` : "" }),
   pause: () => POLL_MS,
 });
-
-/** @param {string} text */
-const exactly = (text) => `users?${new URLSearchParams({ q: text })}`;
 
 /**
  * @param {string} text A uid, an account or a part of one. Empty text clears the result.
@@ -39,10 +36,9 @@ export async function lookUp(text, { byPart = true } = {}) {
   let [users, matches] = [[], []];
   let [result, tone] = ["", "muted"];
   try {
-    if (text) users = await call("GET", exactly(text));
+    if (text) users = await call("GET", withQuery("users", { q: text }));
     if (text && users.length === 0) {
-      const search = new URLSearchParams({ q: text, limit: `${SHOWN_MATCHES + 1}` });
-      if (byPart) matches = await call("GET", `users/list?${search}`);
+      if (byPart) matches = await call("GET", withQuery("users/list", { q: text, limit: SHOWN_MATCHES + 1 }));
       result = describeMatches(text, matches.length);
     }
   } catch (error) {

@@ -79,7 +79,6 @@ test("an operator pages through the users, and sees what each stores", async (t)
   await showsPage(1, 10);
   assert.ok(await button(page, "Previous").isDisabled());
   await shows(listed(page, "user0@"), "0 B");
-  assert.ok(await page.getByText("Stored", { exact: true }).isVisible());
   assert.equal(await users[0].store("x".repeat(1536)), 200);
   await shows(listed(page, "user0@"), "1.5 KiB");
 

@@ -69,3 +69,28 @@ test("a card says that a node with the user's old data has been removed", async 
   await shows(card, `${lost.url} (removed)`);
   assert.deepEqual(faults, []);
 });
+
+test("the list is filtered by node and by block, until that node is removed", async (t) => {
+  const cluster = await dev(t, { nodes: 1 });
+  const uids = {};
+  for (const name of ["alice", "bob", "carol"]) uids[name] = `${(await signUp(cluster, name)).uid}`;
+  const extra = await extraNode(t, cluster);
+  await cluster.run("nodes", "add", extra.url, "--capacity", "10");
+  await cluster.run("users", "move", uids.carol, "--to", extra.url);
+  await cluster.run("users", "block", uids.bob);
+  const { page, faults } = await open(t, cluster);
+  const [byNode, byBlock] = [page.getByLabel("Filter by node"), page.getByLabel("Filter by block")];
+
+  await byBlock.selectOption("Only blocked");
+  await lists(page, "#user-list", ["bob@dev"]);
+  await byNode.selectOption(extra.url);
+  await shows(page, "No user fits");
+  await byBlock.selectOption("Not blocked");
+  await lists(page, "#user-list", ["carol@dev"]);
+
+  await cluster.run("nodes", "drain", extra.url);
+  await cluster.run("nodes", "remove", extra.url);
+  await lists(page, "#user-list", ["alice@dev", "carol@dev"]);
+  assert.equal(await byNode.inputValue(), "");
+  assert.deepEqual(faults, []);
+});
