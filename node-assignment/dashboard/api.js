@@ -119,6 +119,8 @@ import { withoutCommands } from "./wording.js";
  * @typedef {{command: string, url: string, expires_at: number}} Invitation
  * @typedef {{at: number, requests: number, errors: number, mean_ms: number, max_ms: number}} Minute
  * @typedef {{url: string, minutes: Minute[] | null}} Traffic It lacks the minutes without requests.
+ * @typedef {{name: string, records: number, bytes: number}} Bucket
+ * @typedef {{id: string, version: number, data: string}} StoredRecord
  * @typedef {{pending: string[]}} Delivery
  * @typedef {{uid: number, backup: string, created_at: number, replaced: string | null}} Restored
  */

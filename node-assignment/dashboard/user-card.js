@@ -1,5 +1,6 @@
 // Draws a user's card.
 import { APP } from "./api.js";
+import { viewRecords } from "./records.js";
 import { server } from "./server.js";
 import { complain, fill, find, reveal, showRows } from "./ui.js";
 import { giveUpData, move, restore } from "./user-moves.js";
@@ -42,8 +43,9 @@ export function showCard(row, user) {
   showFacts(find(".facts", row), user);
   fill(row, { ".name": nameOf(user), ".block": user.blocked ? "Unblock" : "Block" });
   reveal(row, { ".blocked": user.blocked, ".move": movable, ".revoke": revocable, ".missing": user.data_missing });
-  reveal(row, { ".restore": movable });
+  reveal(row, { ".restore": movable, ".inspect": revocable });
   find(".actions", row).ariaLabel = `uid ${user.uid}`;
+  find(".view-records", row).onclick = () => viewRecords(user.uid);
   find(".move", row).onclick = () => move(user).catch(complain);
   find(".restore", row).onclick = find(".restore-missing", row).onclick = () => restore(user).catch(complain);
   find(".give-up", row).onclick = () => giveUpData(user);

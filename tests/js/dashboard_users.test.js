@@ -1,8 +1,9 @@
 // Finding users, and seeing what they store, on the dashboard in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { button, confirm, lookUp, open, shows, signUp } from "./dashboard.js";
+import { api, button, confirm, fitsPhone, lookUp, open, shows, signUp } from "./dashboard.js";
 import { dev, eventually, extraNode } from "./support.js";
+import { syncServer } from "./sync.js";
 
 /** Waits until a list has users of these names. */
 const lists = (page, list, names) =>
@@ -92,5 +93,47 @@ test("the list is filtered by node and by block, until that node is removed", as
   await cluster.run("nodes", "remove", extra.url);
   await lists(page, "#user-list", ["alice@dev", "carol@dev"]);
   assert.equal(await byNode.inputValue(), "");
+  assert.deepEqual(faults, []);
+});
+
+test("records are loaded only on demand, as text, and each look is logged", async (t) => {
+  const hostile = `<img src=x onerror=alert(1)><b>${"W".repeat(200)}`;
+  const cluster = await dev(t, { nodes: 1 });
+  const { uid, notes } = await signUp(cluster, "alice");
+  await notes.put("first", { hostile });
+  const { page, dialog, faults } = await open(t, cluster);
+  const looks = async () => (await api(cluster, "GET", `audit?target=${uid}`)).length;
+
+  await lookUp(page, uid);
+  await shows(page.locator("#users"), "written to the audit log");
+  assert.equal(await looks(), 0);
+  await button(page, "Show their records").click();
+  await shows(dialog, /^1 record · \d+ B$/);
+  await button(dialog, "notes").click();
+  await shows(dialog, JSON.stringify({ hostile }));
+  assert.equal(await page.locator("img, b").count(), 0);
+  await fitsPhone(page);
+  await page.waitForResponse(`**/api/users?q=${uid}`);
+  assert.equal(await looks(), 2);
+  assert.deepEqual(faults, []);
+});
+
+test("a Sync user's records come a page at a time", async (t) => {
+  const server = await syncServer(t);
+  const alice = await server.signIn("alice");
+  const ids = Array.from({ length: 101 }, (_, index) => `r${100 + index}`);
+  for (const id of ids) assert.equal(await alice.store(`ciphertext of ${id}`, id), 200);
+  const { page, dialog, faults } = await open(t, server);
+
+  await lookUp(page, alice.uid);
+  await button(page, "Show their records").click();
+  await button(dialog, "tabs").click();
+  await shows(dialog, "ciphertext of r100");
+  assert.ok((await dialog.locator(".id").count()) < ids.length);
+  while (await button(dialog, "Show more").isVisible()) {
+    await button(dialog, "Show more").click();
+    await dialog.locator("li:focus").waitFor();
+  }
+  assert.deepEqual(await dialog.locator(".id").allTextContents(), ids);
   assert.deepEqual(faults, []);
 });
