@@ -99,6 +99,16 @@ import { withoutCommands } from "./wording.js";
  * @property {number | null} users
  * @property {string | null} problem
  *
+ * @typedef {object} AuditEntry
+ * @property {number} id
+ * @property {number} at
+ * @property {string} actor
+ * @property {"command" | "api"} via
+ * @property {string} action As the command is named.
+ * @property {string} target A URL, a uid or a name. It may be empty.
+ * @property {string} detail
+ * @property {"done" | "failed" | null} outcome Null while it runs, or if its process died.
+ *
  * @typedef {object} Overview
  * @property {number} now
  * @property {string[]} services Those that are on.

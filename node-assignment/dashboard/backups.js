@@ -3,7 +3,7 @@ import { call } from "./api.js";
 import { feed } from "./feed.js";
 import { serverTime } from "./server.js";
 import { complain, explain, fill, find, messageOf, notify, reveal, showRows } from "./ui.js";
-import { bytes, date, duration, plural, withoutCommands } from "./wording.js";
+import { bytes, date, duration, plural, preciseDate, withoutCommands } from "./wording.js";
 
 /** @import { Backup, BackupStatus } from "./api.js" */
 
@@ -149,7 +149,7 @@ export function choicesFor(uid, all) {
     .filter((backup) => ofCluster(backup) || (backup.state === "replaced" && backup.name.endsWith(`-replaced-${uid}`)))
     .map(({ name, state, created_at }) => {
       // With seconds, since a restore and its undoing may fall into one minute.
-      const time = new Date(created_at ?? 0).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+      const time = preciseDate(created_at ?? 0);
       return new Option(`${time} (${state === "replaced" ? "before a restore" : state})`, name);
     });
   return all.some(ofCluster) ? [new Option("The newest backup that has them", "latest"), ...options] : options;

@@ -1,5 +1,6 @@
 // Signs the operator in, and keeps the page up to date.
 import { events, token } from "./api.js";
+import { audit } from "./audit.js";
 import { backups } from "./backups.js";
 import { feed } from "./feed.js";
 import { hideLeaderboards, offerLeaderboards } from "./leaderboards.js";
@@ -15,7 +16,7 @@ import { offerNodeFilter, userList } from "./user-list.js";
 
 const POLL_MS = { busy: 500, calm: 2000, hidden: 15000 };
 const TIMEOUT_MS = 8000;
-const LISTS = [userList, refusals, backups, traffic];
+const LISTS = [userList, refusals, backups, traffic, audit];
 
 const tokenInput = find("#token", document, HTMLInputElement);
 const queryInput = find("#query", document, HTMLInputElement);

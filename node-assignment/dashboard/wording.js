@@ -35,6 +35,10 @@ export function bytes(count) {
 /** @param {number} time Unix milliseconds. */
 export const date = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
 
+/** @param {number} time Unix milliseconds. */
+export const preciseDate = (time) =>
+  new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
 /**
  * The server's messages say the cure in words, and give its command in parentheses, which the page has no use for.
  * @param {string} message
