@@ -122,7 +122,7 @@ import { withoutCommands } from "./wording.js";
  *
  * @typedef {{count: number, uids: number[]}} MissingData Only the first few users are named.
  * @typedef {{rank: number, uid: number, name: string | null, score: number, metadata: object | null}} Entry
- * @typedef {{entries: Entry[], next: string | null}} Standings
+ * @typedef {{entries: Entry[], next: string | null, period_start: number | null}} Standings In Unix seconds.
  * @typedef {{url: string, calls: number, since: number | null}} Backlog
  * @typedef {{from: string, to: string, users: number}} Transfer
  * @typedef {{transfers: Transfer[], without_room: number, left_out?: string[]}} Plan

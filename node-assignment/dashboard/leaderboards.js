@@ -1,5 +1,5 @@
 // The leaderboards, the entries of one of them, and removing an entry.
-import { APP, ApiError, SYNC, call } from "./api.js";
+import { APP, ApiError, SYNC, call, withQuery } from "./api.js";
 import { ask } from "./dialogs.js";
 import { feed, pagedFeed, reportIn } from "./feed.js";
 import { jumpTo } from "./look-up.js";
@@ -10,6 +10,7 @@ import { date, number } from "./wording.js";
  * @import { Board, Entry, Overview, Standings } from "./api.js"
  *
  * @typedef {{board: Board, period: "current" | "previous"}} Ranking
+ * @typedef {Ranking & {start: number | null}} ShownRanking
  */
 
 const PAGE_SIZE = 10;
@@ -23,15 +24,17 @@ let known = [];
 /** @type {Ranking | null} */
 let chosen = null;
 
-/** @type {(ranking: Ranking, rest?: string) => string} */
-const pathOf = ({ board, period }, rest = "") =>
-  `leaderboards/${encodeURIComponent(board.name)}${rest}?period=${period}`;
+/** @param {string} board */
+const pathOf = (board) => `leaderboards/${encodeURIComponent(board)}`;
 
 const boards = feed({ path: () => "leaderboards", show: showBoards, report: reportBoards });
 
 // It runs only while a ranking is chosen.
 const entries = pagedFeed({
-  path: (cursor) => `${pathOf(/** @type {Ranking} */ (chosen))}&limit=${PAGE_SIZE}&cursor=${cursor ?? ""}`,
+  path: (cursor) => {
+    const { board, period } = /** @type {Ranking} */ (chosen);
+    return withQuery(pathOf(board.name), { period, limit: PAGE_SIZE, cursor });
+  },
   measure: ({ entries, next }) => ({ count: entries.length, next }),
   show: showEntries,
   report: reportIn("#entries-failure"),
@@ -120,15 +123,15 @@ function choose(ranking) {
 }
 
 /** @param {Standings} standings */
-function showEntries({ entries }) {
-  const [ranking, list] = [/** @type {Ranking} */ (chosen), find("#entries")];
+function showEntries({ entries, period_start }) {
+  const [ranking, list] = [{ .../** @type {Ranking} */ (chosen), start: period_start }, find("#entries")];
   const hadFocus = list.contains(document.activeElement);
   showRows("#entries", "#entry-row", entries, (entry) => entry.uid, (row, entry) => showEntry(row, ranking, entry));
   reveal(section, { "#no-entries": entries.length === 0 });
   if (hadFocus && !list.contains(document.activeElement)) find("#ranking").focus({ preventScroll: true });
 }
 
-/** @type {(row: HTMLElement, ranking: Ranking, entry: Entry) => void} */
+/** @type {(row: HTMLElement, ranking: ShownRanking, entry: Entry) => void} */
 function showEntry(row, ranking, entry) {
   const { rank, uid, name, score, metadata } = entry;
   fill(row, {
@@ -143,7 +146,7 @@ function showEntry(row, ranking, entry) {
   Object.assign(find(".remove", row), { ariaLabel: `Remove uid ${uid}`, onclick: () => remove(ranking, entry) });
 }
 
-/** @type {(ranking: Ranking, entry: Entry) => void} */
+/** @type {(ranking: ShownRanking, entry: Entry) => void} */
 function remove(ranking, { uid, name, score }) {
   const from = `${ranking.period === "previous" ? "the previous period of " : ""}${ranking.board.name}`;
   ask({
@@ -156,7 +159,8 @@ function remove(ranking, { uid, name, score }) {
     verb: "Remove",
     danger: true,
     async action() {
-      await call("DELETE", pathOf(ranking, `/entries/${uid}`));
+      // Not `period`, which means another one if the board is reset while the dialog is open.
+      await call("DELETE", `${pathOf(ranking.board.name)}/entries/${uid}?period=${ranking.start}`);
       notify(`Removed uid ${uid} from ${from}.`);
     },
   });

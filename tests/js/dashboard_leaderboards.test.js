@@ -94,16 +94,19 @@ test("an operator pages through a board, finds an entry's user, and removes the 
   assert.deepEqual(faults, []);
 });
 
-test("the previous period has entries of its own", async (t) => {
+test("the previous period has entries of its own, and a Remove from before the reset stays with it", async (t) => {
   const cluster = await dev(t, { nodes: 1 });
-  // The next full minute that leaves time for one score.
-  const minute = new Date(Date.now() + 70_000).getUTCMinutes();
+  // The next full minute that leaves time for two scores and a dialog.
+  const minute = new Date(Date.now() + 80_000).getUTCMinutes();
   await cluster.run("leaderboards", "add", "hourly", "--reset", `${minute} * * * *`);
   await submit(cluster, "alice", "hourly", { score: 7 });
+  await submit(cluster, "bob", "hourly", { score: 9 });
   const { page, dialog, faults } = await open(t, cluster);
-  const { uid } = await eventually(async () => (await standings(cluster, "hourly", "--previous"))[0], 90);
-  await submit(cluster, "alice", "hourly", { score: 3 });
+  await entryRow(page, "No name").filter({ has: page.getByText("9", { exact: true }) }).getByText("Remove").click();
+  const { uid } = await eventually(async () => (await standings(cluster, "hourly", "--previous"))[1], 100);
+  await submit(cluster, "bob", "hourly", { score: 3 });
   await lists(page, ".score", ["3"]);
+  await confirm(dialog, "Remove");
 
   await button(page, "Previous period").click();
   await lists(page, ".score", ["7"]);
