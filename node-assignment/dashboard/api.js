@@ -170,6 +170,9 @@ export function withQuery(path, parameters) {
   return `${path}?${new URLSearchParams(given.map(([name, value]) => [name, `${value}`]))}`;
 }
 
+/** @param {string} board */
+export const boardPath = (board) => `leaderboards/${encodeURIComponent(board)}`;
+
 /**
  * Gives the reply's JSON, or throws an error that is fit to show.
  * @param {string} method

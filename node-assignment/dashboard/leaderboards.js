@@ -1,5 +1,5 @@
 // The leaderboards, the entries of one of them, and removing an entry.
-import { APP, ApiError, SYNC, call, withQuery } from "./api.js";
+import { APP, ApiError, SYNC, boardPath, call, withQuery } from "./api.js";
 import { ask } from "./dialogs.js";
 import { feed, pagedFeed, reportIn } from "./feed.js";
 import { jumpTo } from "./look-up.js";
@@ -24,16 +24,13 @@ let known = [];
 /** @type {Ranking | null} */
 let chosen = null;
 
-/** @param {string} board */
-const pathOf = (board) => `leaderboards/${encodeURIComponent(board)}`;
-
 const boards = feed({ path: () => "leaderboards", show: showBoards, report: reportBoards });
 
 // It runs only while a ranking is chosen.
 const entries = pagedFeed({
   path: (cursor) => {
     const { board, period } = /** @type {Ranking} */ (chosen);
-    return withQuery(pathOf(board.name), { period, limit: PAGE_SIZE, cursor });
+    return withQuery(boardPath(board.name), { period, limit: PAGE_SIZE, cursor });
   },
   measure: ({ entries, next }) => ({ count: entries.length, next }),
   show: showEntries,
@@ -160,7 +157,7 @@ function remove(ranking, { uid, name, score }) {
     danger: true,
     async action() {
       // Not `period`, which means another one if the board is reset while the dialog is open.
-      await call("DELETE", `${pathOf(ranking.board.name)}/entries/${uid}?period=${ranking.start}`);
+      await call("DELETE", `${boardPath(ranking.board.name)}/entries/${uid}?period=${ranking.start}`);
       notify(`Removed uid ${uid} from ${from}.`);
     },
   });

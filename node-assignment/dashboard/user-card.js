@@ -1,5 +1,6 @@
 // Draws a user's card.
 import { APP } from "./api.js";
+import { removeHiddenScore } from "./hidden-scores.js";
 import { viewRecords } from "./records.js";
 import { server } from "./server.js";
 import { complain, fill, find, reveal, showRows } from "./ui.js";
@@ -43,9 +44,10 @@ export function showCard(row, user) {
   showFacts(find(".facts", row), user);
   fill(row, { ".name": nameOf(user), ".block": user.blocked ? "Unblock" : "Block" });
   reveal(row, { ".blocked": user.blocked, ".move": movable, ".revoke": revocable, ".missing": user.data_missing });
-  reveal(row, { ".restore": movable, ".inspect": revocable });
+  reveal(row, { ".restore": movable, ".inspect": revocable, ".scores": user.blocked && user.service === APP });
   find(".actions", row).ariaLabel = `uid ${user.uid}`;
   find(".view-records", row).onclick = () => viewRecords(user.uid);
+  find(".remove-score", row).onclick = () => removeHiddenScore(user).catch(complain);
   find(".move", row).onclick = () => move(user).catch(complain);
   find(".restore", row).onclick = find(".restore-missing", row).onclick = () => restore(user).catch(complain);
   find(".give-up", row).onclick = () => giveUpData(user);

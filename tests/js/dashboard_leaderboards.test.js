@@ -120,6 +120,33 @@ test("the previous period has entries of its own, and a Remove from before the r
   assert.deepEqual(faults, []);
 });
 
+test("a blocked user's score is removed from their card, and does not return with the unblock", async (t) => {
+  const cluster = await dev(t, { nodes: 1 });
+  await cluster.run("leaderboards", "add", "arcade");
+  await cluster.run("leaderboards", "add", "leap", "--reset", "0 0 29 2 *");
+  await cluster.run("leaderboards", "add", "spared");
+  for (const board of ["arcade", "leap", "spared"]) await submit(cluster, "cheat", board, { score: 999 });
+  const { uid } = await eventually(async () => (await standings(cluster, "spared"))[0]);
+  const { page, dialog, faults } = await open(t, cluster);
+  const card = page.locator("#users > li");
+
+  await lookUp(page, uid);
+  await button(card, "Block").click();
+  assert.equal(await button(card, "Remove a score").count(), 0);
+  await confirm(dialog, "Block");
+  await eventually(async () => (await standings(cluster, "spared")).length === 0);
+  for (const board of ["arcade", "leap"]) {
+    await button(card, "Remove a score").click();
+    await dialog.getByLabel("Leaderboard").selectOption(board);
+    await confirm(dialog, "Remove");
+  }
+
+  await button(card, "Unblock").click();
+  await eventually(async () => (await standings(cluster, "spared")).length === 1);
+  assert.deepEqual([await standings(cluster, "arcade"), await standings(cluster, "leap")], [[], []]);
+  assert.deepEqual(faults, []);
+});
+
 test("hostile names and metadata stay text, and fit a phone", async (t) => {
   const hostile = `<img src=x onerror=alert(1)><b>&amp;${"W".repeat(28)}`;
   const board = `a/b?c#d%20${hostile}`;
