@@ -111,6 +111,7 @@ import { withoutCommands } from "./wording.js";
  *
  * @typedef {object} Overview
  * @property {number} now
+ * @property {boolean} read_only The token is the `viewer_token`.
  * @property {string[]} services Those that are on.
  * @property {string | null} tokenserver_url Null if this server's settings have no `[tokenserver]`.
  * @property {NodeInfo[]} nodes
@@ -138,7 +139,7 @@ import { withoutCommands } from "./wording.js";
 export const APP = "app-1.0";
 export const SYNC = "sync-1.5";
 
-const TOKEN_KEY = "eyrie-admin-token";
+const TOKEN_KEY = "eyrie-token";
 
 /** Fires `refused` when the server turns the token down, and `changed` after a write. */
 export const events = new EventTarget();

@@ -41,6 +41,7 @@ const cluster = feed({
 function showCluster(overview) {
   updatedAt = new Date();
   noteServer(overview);
+  showReadOnly(overview.read_only);
   showOverview(overview);
   offerNodeFilter(overview.nodes);
   offerLeaderboards(overview);
@@ -54,6 +55,15 @@ function showSignedIn(signedIn) {
     if (signedIn) list.start();
     else list.stop();
   }
+}
+
+/**
+ * The style sheet hides what has the class `admin`.
+ * @param {boolean} readOnly
+ */
+function showReadOnly(readOnly) {
+  document.body.classList.toggle("read-only", readOnly);
+  reveal(document, { "#read-only": readOnly });
 }
 
 /** @param {unknown} error */
@@ -81,6 +91,7 @@ function signOut(refusal) {
   for (const data of document.querySelectorAll(".rows, #totals, #notice")) data.replaceChildren();
   document.title = "Eyrie";
   fill(document, { "#refusal": refusal });
+  showReadOnly(false);
   showSignedIn(false);
   tokenInput.focus();
 }

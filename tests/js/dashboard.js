@@ -58,6 +58,14 @@ export async function signUp(cluster, devUser) {
   return { uid: (await client.token()).uid, notes: client.bucket("notes") };
 }
 
+/** A user of the first node with 3 MiB, which is copied in several pages. */
+export async function largeUser(cluster, name) {
+  const user = await signUp(cluster, name);
+  await cluster.run("users", "move", `${user.uid}`, "--to", cluster.nodes[0]);
+  for (let index = 0; index < 24; index++) await user.notes.put(`r${index}`, { text: "x".repeat(128 << 10) });
+  return user;
+}
+
 export async function fitsPhone(page) {
   await page.setViewportSize({ width: 320, height: 640 });
   for (const box of await page.locator("html, dialog").all()) {

@@ -21,11 +21,11 @@ test("the dashboard shows nothing without the token", async (t) => {
   const cluster = await dev(t);
   const { page, faults } = await open(t, cluster, "");
   const enter = async (token) => {
-    await page.getByLabel("Admin token").fill(token);
+    await page.getByLabel("Token", { exact: true }).fill(token);
     await page.keyboard.press("Enter");
   };
   const asksForToken = async () => {
-    await page.getByLabel("Admin token").waitFor();
+    await page.getByLabel("Token", { exact: true }).waitFor();
     assert.ok(!(await page.content()).includes(cluster.nodes[0]));
   };
   await asksForToken();

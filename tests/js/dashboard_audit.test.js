@@ -1,8 +1,8 @@
 // The audit log, and the token that only reads, on the dashboard in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { api, button, fitsPhone, nodeRow, open, shows, signUp } from "./dashboard.js";
-import { dev, eventually } from "./support.js";
+import { api, button, fitsPhone, largeUser, lookUp, nodeRow, open, shows, signUp } from "./dashboard.js";
+import { dev, eventually, scratch } from "./support.js";
 
 const actions = (page) => page.locator("#audit .action").allTextContents();
 const lists = (page, expected) => eventually(async () => (assert.deepEqual(await actions(page), expected), true));
@@ -46,5 +46,34 @@ test("hostile text in the audit log stays text, and fits a phone", async (t) => 
   await shows(page.locator("#audit"), hostile);
   assert.equal(await page.locator("img, b").count(), 0);
   await fitsPhone(page);
+  assert.deepEqual(faults, []);
+});
+
+test("a viewer sees everything, and is offered nothing that changes it", async (t) => {
+  const viewerToken = "a-token-that-only-reads-and-is-long-enough";
+  const env = { EYRIE_ASSIGNMENT__VIEWER_TOKEN: viewerToken, EYRIE_BACKUP__TO: await scratch(t) };
+  const cluster = await dev(t, { env });
+  const [alice, bob] = [await largeUser(cluster, "alice"), await signUp(cluster, "bob")];
+  await cluster.run("users", "block", `${bob.uid}`);
+  await cluster.run("leaderboards", "add", "arcade");
+  await cluster.run("call", "--dev-user", "alice", "POST", "/leaderboards/arcade", '{"score": 1}');
+  await api(cluster, "POST", "nodes/drain", { url: cluster.nodes[0], rate: 10240 });
+  const { page, faults } = await open(t, cluster, `#token=${viewerToken}`);
+  page.on("response", (response) => response.status() === 403 && faults.push(response.url()));
+
+  await lookUp(page, bob.uid);
+  await shows(page, "Read only");
+  const parts = { "#users": "bob@dev", "#entries": `uid ${alice.uid}`, "#moves": "copied", "#audit": "users block" };
+  for (const [part, text] of Object.entries(parts)) await shows(page.locator(part), text);
+  await button(page, "Show all").waitFor();
+  const offered = await page.locator("button:visible:not(.name, .uid, .target)").allTextContents();
+  assert.deepEqual(offered, ["Sign out", "Show all", "Look up", "Filter"]);
+  await fitsPhone(page);
+
+  await button(page, "Sign out").click();
+  await page.getByLabel("Token", { exact: true }).fill(cluster.adminToken);
+  await page.keyboard.press("Enter");
+  await button(page, "Invite").waitFor();
+  assert.ok(await page.getByText("Read only").isHidden());
   assert.deepEqual(faults, []);
 });

@@ -1,21 +1,13 @@
 // Drains and rebalances that are stopped, interrupted or thwarted, on the dashboard in headless Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { api, button, confirm, fitsPhone, loads, nodeRow, open, shows, signUp } from "./dashboard.js";
+import { api, button, confirm, fitsPhone, largeUser, loads, nodeRow, open, shows, signUp } from "./dashboard.js";
 import { dev, eventually, extraNode } from "./support.js";
 
 /** In MiB a second. No large user's move ends during a test at this speed. */
 const CRAWL = "0.01";
 
 const jobRow = (page, kind) => page.locator("#jobs > li", { hasText: kind }).first();
-
-/** A user of the first node with 3 MiB, which is copied in several pages. */
-async function largeUser(cluster, name) {
-  const user = await signUp(cluster, name);
-  await cluster.run("users", "move", `${user.uid}`, "--to", cluster.nodes[0]);
-  for (let index = 0; index < 24; index++) await user.notes.put(`r${index}`, { text: "x".repeat(128 << 10) });
-  return user;
-}
 
 /** Starts a job from its open dialog, and waits until it copies a user. */
 async function begin({ page, dialog }, verb, limit) {

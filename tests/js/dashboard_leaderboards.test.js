@@ -46,7 +46,7 @@ test("boards show their rules, and come and go with the command", async (t) => {
 
   await button(page, "Sign out").click();
   assert.doesNotMatch(await page.content(), /laps|61,234/);
-  await page.getByLabel("Admin token").fill(cluster.adminToken);
+  await page.getByLabel("Token", { exact: true }).fill(cluster.adminToken);
   await page.keyboard.press("Enter");
   await lists(page, ".score", ["61,234"]);
   assert.deepEqual(faults, []);
