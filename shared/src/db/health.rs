@@ -23,7 +23,7 @@ impl Database {
             return Err(DbError::Unavailable(why.into()));
         }
         let nothing = "UPDATE eyrie_migrations SET version = version WHERE version < 0";
-        self.write(0, move |conn| Ok(Sql::new(nothing).execute(conn).map(drop)?)).await
+        self.keep_up(move |conn| Ok(Sql::new(nothing).execute(conn).map(drop)?)).await
     }
 
     /// Whether this is a SQLite file with less than `[database] min_free_bytes` left on its disk.

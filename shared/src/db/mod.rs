@@ -11,6 +11,7 @@ pub mod table;
 mod writer;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use diesel::RunQueryDsl;
@@ -27,11 +28,13 @@ pub use dialect::{
 pub use error::{DbError, StoreError};
 use pool::Pool;
 pub use sql::{Sql, SqlValue};
-use writer::{Lock, Writer};
+use writer::{Kind, Lock, Writer};
 
 use crate::nonzero;
 
 const LONG_TIMEOUT: Duration = Duration::from_secs(3600);
+/// Enough to overlap round trips, few enough that commits are still shared.
+const SERVER_LANES: usize = 4;
 
 /// The `[database]` settings, which hold for each store that a process opens.
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -51,7 +54,7 @@ pub struct DatabaseSettings {
 impl Default for DatabaseSettings {
     fn default() -> Self {
         Self {
-            pool_size: nonzero!(10),
+            pool_size: nonzero!(4),
             timeout: nonzero!(5),
             min_free_bytes: 32 << 20,
             batch_on_sqlite: false,
@@ -79,16 +82,26 @@ pub struct Database {
 impl Database {
     /// Must be called inside a Tokio runtime.
     pub fn new(url: DatabaseUrl, settings: DatabaseSettings) -> Self {
-        Self::locked_by(url, settings, |_| Ok(()))
+        Self::start(url, settings, |_| Ok(()), SERVER_LANES)
+    }
+
+    /// Like [`Database::new`], for a store that every node opens. It takes fewer of a server's connections.
+    pub fn frugal(url: DatabaseUrl, settings: DatabaseSettings) -> Self {
+        let pool_size = settings.pool_size.div_ceil(nonzero!(2));
+        Self::start(url, DatabaseSettings { pool_size, ..settings }, |_| Ok(()), 1)
     }
 
     /// Like [`Database::new`], for a store whose writers all take one `lock`. It is taken once for
     /// each commit, however many writes share that.
     pub fn locked_by(url: DatabaseUrl, settings: DatabaseSettings, lock: Lock) -> Self {
+        Self::start(url, settings, lock, SERVER_LANES)
+    }
+
+    fn start(url: DatabaseUrl, settings: DatabaseSettings, lock: Lock, lanes: usize) -> Self {
         let timeout = Duration::from_secs(settings.timeout.get().into());
         let batches = settings.batch_on_sqlite || !url.dialect().is_embedded();
         let pool = Arc::new(Pool::new(url, settings.pool_size.get().into(), timeout));
-        Self { writer: Arc::new(Writer::start(&pool, lock)), pool, batches, settings }
+        Self { writer: Arc::new(Writer::start(&pool, lock, lanes)), pool, batches, settings }
     }
 
     pub fn url(&self) -> &DatabaseUrl {
@@ -106,7 +119,17 @@ impl Database {
 
     /// How many connections [`Database::write`] has opened. A new one may lead to another copy of the database.
     pub fn writer_connections(&self) -> u64 {
-        self.pool.writer_connections.load(std::sync::atomic::Ordering::Relaxed)
+        self.pool.writer_connections.load(Relaxed)
+    }
+
+    /// A number that rises after each write through this handle, other than [`Database::keep_up`].
+    pub fn changes(&self) -> u64 {
+        self.pool.changes.load(Relaxed)
+    }
+
+    /// How many of those writes' transactions the database has failed.
+    pub fn failed_commits(&self) -> u64 {
+        self.pool.failed_commits.load(Relaxed)
     }
 
     /// Runs a short, indexed query.
@@ -151,7 +174,7 @@ impl Database {
         T: Send + 'static,
         E: StoreError,
     {
-        self.writer.submit(key, change, false).await.inspect_err(|error| self.note_failure(error.as_db()))
+        self.submit(key, change, Kind::Ordinary).await
     }
 
     /// Like [`Database::write`], for a change that is harmless when it comes late or twice. Once it has
@@ -161,7 +184,21 @@ impl Database {
         T: Send + 'static,
         E: StoreError,
     {
-        self.writer.submit(key, change, true).await.inspect_err(|error| self.note_failure(error.as_db()))
+        self.submit(key, change, Kind::Repeatable).await
+    }
+
+    /// Like [`Database::write`], for what an idle server writes too. It does not count among the [`Database::changes`].
+    pub async fn keep_up<T: Send + 'static, E: StoreError>(&self, change: impl Query<T, E>) -> Result<T, E> {
+        self.submit(0, change, Kind::Upkeep).await
+    }
+
+    async fn submit<T: Send + 'static, E: StoreError>(
+        &self,
+        key: i64,
+        change: impl Query<T, E>,
+        kind: Kind,
+    ) -> Result<T, E> {
+        self.writer.submit(key, change, kind).await.inspect_err(|error| self.note_failure(error.as_db()))
     }
 
     /// Runs slow work, such as a migration, on a connection of its own and for up to an hour.
@@ -199,12 +236,15 @@ impl Database {
         T: Send + 'static,
         E: StoreError,
     {
-        let url = self.url().clone();
+        let pool = Arc::clone(&self.pool);
         let write = move || {
-            let mut conn = Connection::open_for(Access::Writing, &url)?;
+            let mut conn = Connection::open_for(Access::Writing, &pool.url)?;
             conn.begin_write(true).map_err(DbError::from)?;
             let outcome = change(&mut conn)?;
-            Ok(conn.commit().map(|()| outcome)?)
+            let committed = conn.commit();
+            pool.changes.fetch_add(1, Relaxed);
+            pool.failed_commits.fetch_add(committed.is_err().into(), Relaxed);
+            Ok(committed.map(|()| outcome)?)
         };
         pool::within(LONG_TIMEOUT, self.pool.on_thread(write)).await?
     }

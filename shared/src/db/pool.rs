@@ -28,6 +28,9 @@ pub(super) struct Pool {
     pub log: Option<Arc<SqliteLog>>,
     /// How many connections the writer has opened.
     pub writer_connections: AtomicU64,
+    /// How many transactions have had a change that is no upkeep.
+    pub changes: AtomicU64,
+    pub failed_commits: AtomicU64,
     /// The last write that the disk refused.
     pub disk_fault: Mutex<Option<(Instant, DbError)>>,
     /// The SQLite file that was first opened.
@@ -45,6 +48,8 @@ impl Pool {
         Self {
             log: url.file().map(SqliteLog::of),
             writer_connections: AtomicU64::new(0),
+            changes: AtomicU64::new(0),
+            failed_commits: AtomicU64::new(0),
             disk_fault: Mutex::default(),
             file: OnceLock::new(),
             url,

@@ -15,8 +15,6 @@ use super::pool::{self, Pool};
 use super::{Access, Connection, DbError, Query, StoreError};
 use crate::lock;
 
-/// Enough to overlap round trips, few enough that commits are still shared.
-const SERVER_LANES: usize = 4;
 /// Past this many waiting writes, shared among the lanes, load is shed.
 const QUEUE_LENGTH: usize = 2048;
 const GROUP_LENGTH: usize = 128;
@@ -33,14 +31,23 @@ type Queue = Mutex<FairQueue<Box<dyn Job>>>;
 /// Runs at the start of each transaction.
 pub(super) type Lock = fn(&mut Connection) -> Result<(), DbError>;
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Ordinary,
+    /// It commits even after its caller has timed out.
+    Repeatable,
+    /// It is not counted as a change.
+    Upkeep,
+}
+
 pub(super) struct Writer {
     lanes: Vec<Arc<Lane>>,
     timeout: Duration,
 }
 
 impl Writer {
-    pub fn start(pool: &Arc<Pool>, lock: Lock) -> Self {
-        let count = if pool.url.dialect().is_embedded() { 1 } else { SERVER_LANES };
+    pub fn start(pool: &Arc<Pool>, lock: Lock, lanes: usize) -> Self {
+        let count = if pool.url.dialect().is_embedded() { 1 } else { lanes };
         let start_lane = |_| {
             let queue = FairQueue::new(QUEUE_LENGTH / count).into();
             let lane = Arc::new(Lane { pool: Arc::clone(pool), lock, queue, wake: Notify::new() });
@@ -54,12 +61,12 @@ impl Writer {
         &self,
         key: i64,
         change: impl Query<T, E>,
-        may_commit_late: bool,
+        kind: Kind,
     ) -> Result<T, E> {
         let (reply, outcome) = oneshot::channel();
         let lane = &self.lanes[key.unsigned_abs() as usize % self.lanes.len()];
-        let deadline = (!may_commit_late).then(|| Instant::now() + self.timeout);
-        let job = Write { key, change, result: None, reply, deadline };
+        let deadline = (kind != Kind::Repeatable).then(|| Instant::now() + self.timeout);
+        let job = Write { key, kind, change, result: None, reply, deadline };
         lock(&lane.queue).push(key, Box::new(job));
         lane.wake.notify_one();
         pool::within(self.timeout, async { outcome.await.map_err(|_| DbError::Busy) }).await?
@@ -117,7 +124,10 @@ impl Lane {
             jobs.sort_by_key(|job| job.key());
             let mut group = Group { jobs, lock: self.lock, conn };
             let outcome = group.commit(&self.pool, &self.queue);
-
+            if group.jobs.iter().any(|job| job.kind() != Kind::Upkeep) {
+                self.pool.changes.fetch_add(1, Relaxed);
+                self.pool.failed_commits.fetch_add(outcome.is_err().into(), Relaxed);
+            }
             group.jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
             conn = group.conn.filter(|_| outcome.is_ok());
             if conn.is_none() || Instant::now() > turn_ends {
@@ -256,6 +266,7 @@ fn run_jobs(
 /// A [`Write`] with its types erased.
 trait Job: Send {
     fn key(&self) -> i64;
+    fn kind(&self) -> Kind;
     /// A repeatable write that has begun is finished even if its caller has gone.
     fn is_awaited(&self) -> bool;
     fn is_late(&self) -> bool;
@@ -266,6 +277,7 @@ trait Job: Send {
 
 struct Write<F, T, E> {
     key: i64,
+    kind: Kind,
     change: F,
     result: Option<Result<T, E>>,
     reply: oneshot::Sender<Result<T, E>>,
@@ -275,6 +287,10 @@ struct Write<F, T, E> {
 impl<F: Query<T, E>, T: Send, E: StoreError> Job for Write<F, T, E> {
     fn key(&self) -> i64 {
         self.key
+    }
+
+    fn kind(&self) -> Kind {
+        self.kind
     }
 
     fn is_awaited(&self) -> bool {

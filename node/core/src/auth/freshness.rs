@@ -145,7 +145,7 @@ impl Freshness {
         if greet(before) != before {
             before = self
                 .shard
-                .write(0, move |conn| MarkRow::update(conn, now, greet).map_err(DbError::from))
+                .keep_up(move |conn| MarkRow::update(conn, now, greet).map_err(DbError::from))
                 .await?;
             self.read(0).await?;
         }
