@@ -10,6 +10,7 @@
 
 mod cli;
 mod commands;
+mod commons_calls;
 mod logging;
 mod metrics;
 mod output;

@@ -6,13 +6,16 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use axum::Router;
 use eyrie_edge::{EdgeParts, EdgeSettings, edge_server};
+use eyrie_leaderboards::BoardOperator;
 use eyrie_migrations::safety_copy;
+use eyrie_node::commons::Commons;
 use eyrie_node::{Node, NodeParts, NodeSettings};
 use eyrie_node_assignment::{Directory, DirectorySettings, Service, assignment_server};
 use eyrie_shared::http::{HttpMetrics, Listener, Refusals, Transport};
 use eyrie_shared::{BaseUrl, Clock, Tasks, is_public_host};
 use eyrie_tokenserver::{Apps, DevProvider, Providers, TokenServer, TokenServerParts, TokenServerSettings};
 
+use crate::commons_calls::CommonsCalls;
 use crate::shared_port::SharedPort;
 use crate::{Settings, metrics};
 
@@ -48,6 +51,7 @@ struct Starter<'a> {
     shared_port: Option<Arc<SharedPort>>,
     nodes: Vec<(BaseUrl, Node)>,
     directory_file: Option<u64>,
+    commons: Option<Arc<Commons>>,
 }
 
 impl Servers {
@@ -61,6 +65,7 @@ impl Servers {
         let mut starter = Starter {
             settings,
             refusals: Refusals::new(clock.clone()),
+            commons: settings.commons(clock.clone()),
             clock,
             tasks: tasks.clone(),
             metrics: HttpMetrics::default(),
@@ -132,7 +137,8 @@ impl Starter<'_> {
                     "the dashboard would listen on {} without TLS, where its token can be read on the way; give `assignment.listen` a private address, turn TLS on under [http], or set `assignment.allow_plain_http = true`",
                     assignment.listen
                 );
-                let boards = settings.board_operator(self.clock.clone()).routes();
+                let boards =
+                    BoardOperator { commons: self.commons.clone(), clock: self.clock.clone() }.routes();
                 let router = assignment_server(
                     assignment,
                     directory.clone(),
@@ -240,7 +246,7 @@ impl Starter<'_> {
     fn node_parts(&self, node: &NodeSettings) -> NodeParts {
         NodeParts {
             settings: self.settings.with_secrets(node),
-            commons_url: self.settings.commons.as_ref().map(|commons| commons.url.clone()),
+            commons: self.commons.clone(),
             sync: self.settings.sync.clone(),
             refusals: self.refusals.clone(),
             directory_file: self.directory_file,
@@ -261,6 +267,15 @@ impl Starter<'_> {
         mode: Mode,
     ) -> anyhow::Result<()> {
         let dev_secret = directory.settings().master_secrets.first().filter(|_| mode == Mode::Dev);
+        if let Some(commons) = &self.commons {
+            commons.start(&self.tasks).await.context("cannot open the commons")?;
+        }
+        let commons_calls = CommonsCalls {
+            directory: directory.clone(),
+            commons: self.commons.clone(),
+            limits: self.settings.limits.http,
+            tasks: self.tasks.clone(),
+        };
         let server = TokenServer::open(TokenServerParts {
             settings: settings.clone(),
             providers,
@@ -270,7 +285,7 @@ impl Starter<'_> {
             clock: self.clock.clone(),
             tasks: self.tasks.clone(),
         });
-        let router = server.await?.router();
+        let router = server.await?.router(commons_calls.routes());
         let Some(port) = &self.shared_port else {
             return self.serve("tokenserver", &settings.listen, router).await;
         };

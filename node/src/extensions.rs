@@ -4,14 +4,14 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
-use axum::http::StatusCode;
 use eyrie_app_common::Quotas;
-use eyrie_leaderboards::{BoardOperator, Leaderboards};
+use eyrie_leaderboards::Leaderboards;
 use eyrie_migrations::{History, StoreKind};
+use eyrie_node_core::commons::Commons;
 use eyrie_node_core::wiring::{
-    Answers, Archive, Callers, Commons, CopyCheck, Mounted, REMOVALS, StartError, history, open_catalog,
+    Answers, Archive, Callers, CopyCheck, Mounted, REMOVALS, StartError, history, open_catalog,
 };
-use eyrie_node_core::{Error, Extension, OpenError};
+use eyrie_node_core::{Extension, OpenError};
 use eyrie_records::{Preferences, RecordsApi};
 use eyrie_records_engine::Records;
 use eyrie_sample_apps::{Collections, Devices, Game, PushWebhook};
@@ -19,7 +19,6 @@ use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl};
 use eyrie_shared::settings::SettingsError;
 use eyrie_shared::{Clock, Service};
 use eyrie_sync::SyncStorage;
-use futures_util::FutureExt;
 
 use crate::settings::NodeSettings;
 
@@ -66,26 +65,10 @@ impl Extensions {
         Ok(Archive::open(file, &all.iter().map(|extension| &**extension).collect::<Vec<_>>())?)
     }
 
-    /// The operator's hold on the leaderboards in a commons, if the settings name one. That is opened at its first use.
-    pub fn board_operator(
-        &self,
-        url: Option<DatabaseUrl>,
-        settings: DatabaseSettings,
-        clock: Clock,
-    ) -> BoardOperator {
-        let commons = url.map(|url| Arc::new(Commons::new(url, settings, self.histories(Service::App))));
-        let open = move || {
-            let commons = commons.clone();
-            let missing = || {
-                Error::new(
-                    StatusCode::CONFLICT,
-                    "no-commons",
-                    "leaderboards live in the commons; give these settings the nodes' `url` under [commons]",
-                )
-            };
-            async move { Ok(commons.ok_or_else(missing)?.database().await?.clone()) }.boxed()
-        };
-        BoardOperator { commons: Arc::new(open), clock }
+    /// A process's one handle to the commons. It is opened at its first use.
+    pub fn commons(&self, url: DatabaseUrl, settings: DatabaseSettings, clock: Clock) -> Arc<Commons> {
+        let duties = self.all(Service::App).into_iter().filter_map(|extension| extension.commons_duties());
+        Commons::new(url, settings, self.histories(Service::App), duties, clock)
     }
 
     /// Refuses names that are malformed or taken, before any is stored.

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use axum::Router;
 use eyrie_app_common::Quotas;
+use eyrie_node_core::commons::{Access, Commons, Link};
 use eyrie_node_core::wiring::{AuthSettings, Callers, Leniency, Mounted, Server, ServerParts, StartError};
 use eyrie_node_core::{HawkLayer, OpenError};
-use eyrie_shared::db::{DatabaseSettings, DatabaseUrl, DbError};
+use eyrie_shared::db::{DatabaseSettings, DbError};
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::http::{Limits, Refusals, Spool};
 use eyrie_shared::settings::{self, SettingsError};
@@ -34,8 +35,8 @@ pub struct Node {
 #[allow(missing_docs)]
 pub struct NodeParts {
     pub settings: NodeSettings,
-    /// An `app-1.0` node needs it.
-    pub commons_url: Option<DatabaseUrl>,
+    /// Without it, an `app-1.0` node needs its `tokenserver_url`.
+    pub commons: Option<Arc<Commons>>,
     pub database: DatabaseSettings,
     pub limits: Limits,
     pub quotas: Quotas,
@@ -58,7 +59,7 @@ impl Node {
         let tasks = Tasks::default();
         let opened = Self::from_parts(NodeParts {
             settings,
-            commons_url: Some(commons_url),
+            commons: Some(extensions.commons(commons_url, DatabaseSettings::default(), Clock::system())),
             sync: SyncSettings::default(),
             database: DatabaseSettings::default(),
             limits: Limits::default(),
@@ -123,14 +124,9 @@ impl Node {
 
 impl NodeParts {
     async fn start_app(self) -> Result<(Arc<Server>, Router), StartError> {
-        if self.commons_url.is_none() {
-            return Err(SettingsError(
-                "a node needs `url` under [commons], such as \"sqlite://commons.db\"".into(),
-            )
-            .into());
-        }
+        let parts = self.for_server(self.extensions.of_node(&self.settings, self.quotas)?);
         let (server, routes) =
-            Server::start(self.for_server(self.extensions.of_node(&self.settings, self.quotas)?)).await?;
+            Server::start(ServerParts { commons: Some(self.way_to_commons()?), ..parts }).await?;
         let router =
             routes.finish(&server, &self.settings.public_url, &self.settings.cors_origins, &self.limits);
         Ok((server, router))
@@ -140,11 +136,8 @@ impl NodeParts {
         let limits = self.sync.limits()?;
         let spool_folder = Spool::folder_for(&self.settings.database_url);
         let parts = self.for_server(of_sync_node(SyncStorage { limits: limits.clone(), spool_folder }));
-        let parts = ServerParts {
-            commons_url: None,
-            limits: Limits { body_bytes: limits.largest_request(), ..self.limits },
-            ..parts
-        };
+        let parts =
+            ServerParts { limits: Limits { body_bytes: limits.largest_request(), ..self.limits }, ..parts };
         let (server, routes) = Server::start(parts).await?;
 
         let quota =
@@ -161,6 +154,17 @@ impl NodeParts {
             clock: self.clock,
         };
         Ok((server, site.into_router()))
+    }
+
+    fn way_to_commons(&self) -> Result<Access, SettingsError> {
+        let NodeSettings { tokenserver_url, public_url, secrets, .. } = self.settings.clone();
+        match (&self.commons, tokenserver_url) {
+            (Some(commons), _) => Ok(Access::Direct(Arc::clone(commons))),
+            (None, Some(url)) => Link::new(url, public_url, secrets, self.database, self.clock.clone()).map(Access::Linked),
+            (None, None) => Err(SettingsError(
+                "a node needs `url` under [commons], such as \"sqlite://commons.db\", or else `node.tokenserver_url`".into(),
+            )),
+        }
     }
 
     fn for_server(&self, extensions: Vec<Mounted>) -> ServerParts {
@@ -195,7 +199,7 @@ impl NodeParts {
                 serve_without_redis,
             },
             shard_url: database_url,
-            commons_url: self.commons_url.clone(),
+            commons: None,
             database: self.database,
             limits: self.limits,
             clock: self.clock.clone(),

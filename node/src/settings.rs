@@ -20,6 +20,8 @@ pub struct NodeSettings {
     /// For `sync-1.5`: accept tokens that are signed with this secret itself, as Mozilla's storage server does.
     pub sync_secret: Option<Secret>,
     pub database_url: DatabaseUrl,
+    /// Without `[commons]`, the token server that reaches the commons for this node.
+    pub tokenserver_url: Option<BaseUrl>,
     /// With `[directory]` in the same file, registers the node at start-up if it is not yet.
     pub capacity: Option<i32>,
     /// On the token server's port: leave the shard alone until a user's request arrives.
@@ -56,6 +58,7 @@ impl NodeSettings {
     pub fn check(&self) -> Result<(), SettingsError> {
         let keys = [
             ("sync_secret", self.sync_secret.is_some(), Service::Sync),
+            ("tokenserver_url", self.tokenserver_url.is_some(), Service::App),
             ("apps", self.apps.is_some(), Service::App),
             ("allow_unhashed_bodies", self.allow_unhashed_bodies, Service::App),
             ("ninecards_auth", self.ninecards_auth, Service::App),
@@ -67,6 +70,11 @@ impl NodeSettings {
             return Err(SettingsError(format!(
                 "`node.{key}` applies only to a node with `service = \"{service}\"`"
             )));
+        }
+        if self.tokenserver_url.as_ref().is_some_and(|url| !url.is_confidential()) {
+            return Err(SettingsError(
+                "`node.tokenserver_url` must use https; plain http is for loopback addresses only".into(),
+            ));
         }
         if let Some(name) = self.apps.iter().flatten().find(|name| !APPS.contains(&name.as_str())) {
             return Err(SettingsError(format!(

@@ -1,7 +1,7 @@
 //! `leaderboards`: defining them, and looking at their entries.
 
 use anyhow::{anyhow, ensure};
-use eyrie_leaderboards::{BoardDefinition, BoardInfo, OperatorEntry};
+use eyrie_leaderboards::{BoardDefinition, BoardInfo, BoardOperator, OperatorEntry};
 use eyrie_migrations::StoreKind;
 use eyrie_shared::{Clock, Uid};
 
@@ -72,12 +72,13 @@ pub enum Command {
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     ensure!(
         settings.commons.is_some(),
-        "the settings have no [commons], where leaderboards live; name a node's settings with --config (`eyrie dev` writes .eyrie/eyrie.toml)"
+        "the settings have no [commons], where leaderboards live; name the settings that have it with --config (`eyrie dev` writes .eyrie/eyrie.toml)"
     );
     if matches!(command, Command::List { .. } | Command::Show { .. }) {
         settings.check_current(StoreKind::Commons).await?;
     }
-    let (operator, failed) = (settings.board_operator(Clock::system()), |error| anyhow!("{error}"));
+    let operator = BoardOperator { commons: settings.commons(Clock::system()), clock: Clock::system() };
+    let failed = |error| anyhow!("{error}");
     match command {
         Command::Add { name, order, keep, reset, server_only, json } => {
             let definition = BoardDefinition {

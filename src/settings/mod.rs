@@ -5,13 +5,14 @@ mod mozilla;
 mod secret_files;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use eyrie_app_common::Quotas;
 use eyrie_backups::{BackupSettings, Backups, OwnStore};
 use eyrie_edge::EdgeSettings;
-use eyrie_leaderboards::BoardOperator;
 use eyrie_migrations::StoreKind;
+use eyrie_node::commons::Commons;
 use eyrie_node::{Extensions, NodeSettings};
 use eyrie_node_assignment::{AssignmentSettings, Directory, DirectorySettings, Service};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl};
@@ -244,12 +245,8 @@ impl Settings {
         Ok(())
     }
 
-    pub fn board_operator(&self, clock: Clock) -> BoardOperator {
-        self.extensions.board_operator(
-            self.commons.as_ref().map(|commons| commons.url.clone()),
-            self.database,
-            clock,
-        )
+    pub fn commons(&self, clock: Clock) -> Option<Arc<Commons>> {
+        Some(self.extensions.commons(self.commons.as_ref()?.url.clone(), self.database, clock))
     }
 
     fn anchor(&mut self, folder: &Path) {
@@ -353,6 +350,10 @@ impl Settings {
         ensure!(
             !serves_directory || self.directory.is_some(),
             "[tokenserver] and [assignment] need a [directory]"
+        );
+        ensure!(
+            self.commons.is_none() || self.all_nodes().all(|node| node.tokenserver_url.is_none()),
+            "a node reaches the commons by [commons] or by `node.tokenserver_url`; remove one of them"
         );
         let registers = self.all_nodes().any(|node| node.capacity.is_some());
         ensure!(

@@ -32,7 +32,7 @@ pub(crate) type Api = OpenApiRouter<Arc<TokenServer>>;
 )]
 struct Document;
 
-pub(crate) fn router(server: &Arc<TokenServer>) -> Router {
+pub(crate) fn router(server: &Arc<TokenServer>, more: Router) -> Router {
     let mut api = Api::with_openapi(Document::openapi()).routes(routes!(issue_token));
     if server.providers.mozilla().any(|(_, mozilla)| mozilla.webhook.is_some()) {
         api = api.merge(sync::webhook_routes());
@@ -71,6 +71,7 @@ pub(crate) fn router(server: &Arc<TokenServer>) -> Router {
     let routes = api
         .with_state(Arc::clone(server))
         .merge(health)
+        .merge(more)
         .merge(http::limit_anonymous(pages::docs_routes(&document), &server.limits));
     let routes = match server.dev {
         Some(_) => routes.layer(axum::middleware::from_fn(dev::refuse_strangers)),

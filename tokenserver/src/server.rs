@@ -78,7 +78,8 @@ impl TokenServer {
         Ok(server)
     }
 
-    pub fn router(self: &Arc<Self>) -> Router {
-        routes::router(self)
+    /// `more` is served beside its own routes.
+    pub fn router(self: &Arc<Self>, more: Router) -> Router {
+        routes::router(self, more)
     }
 }

@@ -3,17 +3,21 @@
 
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Text};
-use eyrie_node_core::{Background, Connection, Error};
+use eyrie_node_core::{Connection, Error};
 use eyrie_shared::db::{Sql, SqlValue};
 use eyrie_shared::on_backend;
+use serde::{Deserialize, Serialize};
 
 use super::schedule::Schedule;
+
+const MAX_NAME_BYTES: usize = 128;
+const MAX_RESET_BYTES: usize = 255;
 
 type Columns = (BigInt, Text, Text, Text, Text, BigInt, BigInt, BigInt);
 const COLUMNS: &str = "id, name, sort_order, keeps, resets, is_server_only, created_at, is_removed";
 
 /// One leaderboard. Only `is_removed` ever changes, and only to 1.
-#[derive(Clone, Default, PartialEq, Queryable)]
+#[derive(Clone, Default, PartialEq, Queryable, Serialize, Deserialize)]
 pub(super) struct Board {
     /// Random, so that a new board of an old name starts empty.
     pub id: i64,
@@ -45,6 +49,33 @@ pub(super) const IN_COMMONS: Boards = Boards("eyrie_leaderboards");
 pub(super) const IN_SHARD: Boards = Boards("eyrie_known_leaderboards");
 
 impl Board {
+    pub fn check(&self, now: i64) -> Result<(), Error> {
+        let Self { name, reset, .. } = self;
+        if matches!(&**name, "" | "." | "..")
+            || name.len() > MAX_NAME_BYTES
+            || name.contains(char::is_control)
+        {
+            return Err(Error::bad_request(format!(
+                "a leaderboard's name has 1 to {MAX_NAME_BYTES} bytes and no control characters, and is not `.` or `..`"
+            )));
+        }
+        if !["desc", "asc"].contains(&&*self.order) || !["best", "latest", "sum"].contains(&&*self.keep) {
+            return Err(Error::bad_request(
+                "a leaderboard's order is desc or asc, and it keeps best, latest or sum",
+            ));
+        }
+        match Schedule::parse(reset) {
+            Ok(_) if reset.len() > MAX_RESET_BYTES => {
+                Err(invalid_reset(reset, &format!("it is longer than {MAX_RESET_BYTES} bytes")))
+            }
+            Ok(schedule) if !reset.is_empty() && schedule.next_reset(now).is_none() => {
+                Err(invalid_reset(reset, "that time never comes"))
+            }
+            Ok(_) => Ok(()),
+            Err(why) => Err(invalid_reset(reset, &why)),
+        }
+    }
+
     pub fn schedule(&self) -> Result<Schedule, Error> {
         Schedule::parse(&self.reset)
             .map_err(|why| Error::internal(format!("the reset of the leaderboard {:?}: {why}", self.name)))
@@ -114,7 +145,7 @@ impl Boards {
 }
 
 /// Those of `boards` that say something which `known` does not.
-fn news<'a>(known: &[Board], boards: &'a [Board]) -> Vec<&'a Board> {
+pub(super) fn news<'a>(known: &[Board], boards: &'a [Board]) -> Vec<&'a Board> {
     let known: std::collections::HashMap<i64, i64> =
         known.iter().map(|board| (board.id, board.is_removed)).collect();
     boards
@@ -123,16 +154,8 @@ fn news<'a>(known: &[Board], boards: &'a [Board]) -> Vec<&'a Board> {
         .collect()
 }
 
-/// Gives the shard the commons' definitions, and the commons those that a restore has taken from it.
-pub(super) async fn exchange(node: &Background) -> Result<(), Error> {
-    let ours = node.read_shard(|conn| Ok(IN_SHARD.all(conn)?)).await?;
-    let theirs = node.read_commons(|conn| Ok(IN_COMMONS.all(conn)?)).await?;
-    let commons_lacks_some = !news(&theirs, &ours).is_empty();
-    if !news(&ours, &theirs).is_empty() {
-        node.write_shard(move |conn| Ok(IN_SHARD.merge(conn, &theirs)?)).await?;
-    }
-    if commons_lacks_some {
-        node.write_commons(None, move |conn| Ok(IN_COMMONS.merge(conn, &ours)?)).await?;
-    }
-    Ok(())
+pub(super) fn invalid_reset(text: &str, why: &str) -> Error {
+    Error::bad_request(format!(
+        "the reset {text:?} must be five cron fields in UTC, such as '0 0 * * 1' for each Monday: {why}"
+    ))
 }

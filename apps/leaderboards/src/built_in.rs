@@ -1,20 +1,23 @@
 //! A board for an app's own use. It has no definition, so no request or command can name it.
 
 use diesel::prelude::*;
-use eyrie_node_core::{Connection, Error, Uid};
+use eyrie_node_core::commons::{Caller, Operation};
+use eyrie_node_core::{Connection, Context, Error, Uid};
 use eyrie_shared::on_backend;
+use serde::{Deserialize, Serialize};
 
 use super::board::{Board, Ranking};
+use super::entries::Entry;
 use super::players;
 use super::schema::{entries, scores};
 use super::scores::Score;
 
 /// The highest score is first, and the latest counts. Its id is negative, and is stored.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct BuiltInBoard(pub i64);
 
 /// A player on a [`BuiltInBoard`].
-#[derive(Clone, PartialEq, Queryable)]
+#[derive(Clone, PartialEq, Queryable, Serialize, Deserialize)]
 pub struct Leader {
     pub uid: Uid,
     pub score: i64,
@@ -23,10 +26,8 @@ pub struct Leader {
 
 impl BuiltInBoard {
     /// The first players across all shards, each with the id of the shard that published them.
-    pub fn top(self, commons: &mut Connection, count: usize) -> Result<Vec<(Leader, String)>, Error> {
-        let own = entries::table.filter(entries::board.eq(self.0).and(entries::period_start.eq(0)));
-        let columns = ((entries::uid, entries::score, entries::name), entries::shard);
-        Ok(on_backend!(commons, own.order(entries::place).limit(count as i64).select(columns).load(commons))?)
+    pub async fn top(self, node: &Context, count: u8) -> Result<Vec<(Leader, String)>, Error> {
+        node.ask_commons(ReadTop { board: self, count }).await
     }
 
     /// All scores that a shard has.
@@ -49,12 +50,54 @@ impl BuiltInBoard {
         Ok(players::renew(shard, &[uid], now)?)
     }
 
-    /// Deletes the entries that these shards have published for these users.
-    pub fn remove_entries(self, commons: &mut Connection, stale: &[(Uid, String)]) -> Result<(), Error> {
+    /// Deletes the entries that these shards have published for these users, who live on this node now.
+    pub async fn remove_entries(self, node: &Context, stale: Vec<(Uid, String)>) -> Result<(), Error> {
+        node.ask_commons(RemoveStrays { board: self, stale }).await
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct ReadTop {
+    board: BuiltInBoard,
+    count: u8,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct RemoveStrays {
+    board: BuiltInBoard,
+    stale: Vec<(Uid, String)>,
+}
+
+impl Operation for ReadTop {
+    const NAME: &'static str = "read-top";
+    type Reply = Vec<(Leader, String)>;
+
+    fn run(&self, commons: &mut Connection, _: &Caller) -> Result<Self::Reply, Error> {
+        let own = entries::table.filter(entries::board.eq(self.board.0).and(entries::period_start.eq(0)));
+        let columns = ((entries::uid, entries::score, entries::name), entries::shard);
+        Ok(on_backend!(
+            commons,
+            own.order(entries::place).limit(self.count.into()).select(columns).load(commons)
+        )?)
+    }
+}
+
+impl Operation for RemoveStrays {
+    const NAME: &'static str = "remove-strays";
+    const WRITES: bool = true;
+    type Reply = ();
+
+    fn concerns(&self) -> Vec<Uid> {
+        self.stale.iter().map(|(uid, _)| *uid).collect()
+    }
+
+    fn run(&self, commons: &mut Connection, caller: &Caller) -> Result<(), Error> {
         super::entries::lock(commons)?;
-        let mut old = super::entries::of(commons, &stale.iter().map(|(uid, _)| *uid).collect::<Vec<_>>())?;
-        old.retain(|entry| {
-            entry.score.board == self.0 && stale.contains(&(entry.score.uid, entry.shard.clone()))
+        let mut old = super::entries::of(commons, &self.concerns())?;
+        old.retain(|Entry { score, shard, .. }| {
+            score.board == self.board.0
+                && caller.has(score.uid)
+                && self.stale.contains(&(score.uid, shard.clone()))
         });
         Ok(super::entries::replace(commons, &old, &[])?)
     }

@@ -12,6 +12,8 @@ use super::counts::{self, Difference};
 use super::schema::{entries, publications, removals};
 use super::scores::KeptScore;
 
+/// Each change to the entries, the removals or the definitions takes the [`lock`], and so raises this.
+pub(super) const LOCK_COUNT: &str = "SELECT publications FROM eyrie_publications WHERE shard = ''";
 const ROWS_IN_A_STATEMENT: usize = 250;
 
 type ScoreColumns = (

@@ -15,10 +15,10 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::router::UtoipaMethodRouter;
 use utoipa_axum::routes;
 
-use super::board::{self, Board, IN_SHARD};
+use super::board::{Board, IN_SHARD};
 use super::scores::{self, KeptScore, MAX_SCORE, Score, invalid, invalid_score};
-use super::standings::{Standings, StandingsParameters, StandingsRequest, as_json};
-use super::{App, players};
+use super::standings::{ReadStandings, Standings, StandingsParameters, StandingsRequest, as_json};
+use super::{App, definitions, players};
 
 pub(super) fn routes() -> [UtoipaMethodRouter<Arc<App>>; 1] {
     [routes!(read_standings, submit_score, withdraw_score)]
@@ -95,8 +95,7 @@ async fn read_standings(
     let (request, now) =
         (StandingsRequest::new(path?.0.name, &parameters?.0, Some(user.id()))?, app.node.now());
     app.node.admit(&user).await?;
-    let Standings { entries, next, resets_at } =
-        app.node.read_commons(move |conn| request.read(conn, now)).await?;
+    let Standings { entries, next, resets_at } = app.node.ask_commons(ReadStandings(request, now)).await?;
     let entry = |(rank, KeptScore { uid, score, name, metadata, .. })| RankedEntry {
         rank,
         name,
@@ -191,7 +190,7 @@ impl App {
         match self.node.read_shard(move |conn| Ok(IN_SHARD.find(conn, &known)?)).await? {
             Some(board) => Ok(board),
             None => {
-                board::exchange(&self.node).await?;
+                definitions::exchange(&self.node).await?;
                 self.node.read_shard(move |conn| IN_SHARD.get(conn, &name)).await
             }
         }

@@ -3,6 +3,7 @@
 mod board;
 mod built_in;
 mod counts;
+mod definitions;
 mod entries;
 mod handlers;
 mod operator;
@@ -10,6 +11,7 @@ mod place;
 mod players;
 mod publication;
 mod publisher;
+mod removals;
 mod schedule;
 mod schema;
 mod scores;
@@ -30,13 +32,13 @@ use scores::KeptScore;
 pub use scores::Score;
 
 use eyrie_app_common::{Started, describe_export, mount};
+use eyrie_node_core::commons::Duties;
 use eyrie_node_core::{
-    Background, Connection, Error, Extension, Migration, Setup, Uid, UserTable, migration,
+    Background, Connection, Error, Extension, Migration, Setup, Trigger, Uid, UserTable, migration,
 };
 
 /// Rankings and definitions must be at most 2 s old.
-const PUBLISHING_PAUSE: Duration = Duration::from_millis(250);
-const DEFINITIONS_PAUSE: Duration = Duration::from_millis(500);
+const PAUSE: Duration = Duration::from_millis(250);
 const RECHECK_PAUSE: Duration = Duration::from_secs(6 * 3600);
 const SWEEP_PAUSE: Duration = Duration::from_secs(10);
 
@@ -83,12 +85,31 @@ impl Extension for Leaderboards {
         vec![players::table(), UserTable::new("eyrie_scores")]
     }
 
+    fn commons_duties(&self) -> Option<Duties> {
+        let mut duties = Duties::default();
+        duties
+            .serve::<standings::ReadStandings>()
+            .serve::<definitions::ReadBoards>()
+            .serve::<definitions::PutBackBoards>()
+            .serve::<publication::Publication>()
+            .serve::<publication::CountPublications>()
+            .serve::<publication::ListPublished>()
+            .serve::<removals::ListRemovals>()
+            .serve::<removals::EndRemoval>()
+            .serve::<built_in::ReadTop>()
+            .serve::<built_in::RemoveStrays>()
+            .signal(entries::LOCK_COUNT)
+            .erase(|conn, uid| Ok(entries::erase(conn, uid)?));
+        let is_due = |conn: &mut Connection, now| Ok(sweep::past_ranking(conn, now)?.is_some());
+        duties.sweep("sweeping entries", SWEEP_PAUSE, is_due, sweep::delete_some_entries);
+        Some(duties)
+    }
+
     fn start(&self, setup: &mut Setup) -> Started {
         let app = App { node: setup.background() };
         mount(setup, &Arc::new(app), handlers::routes());
         setup.export(export);
         describe_export::<Export>(setup);
-        setup.erase_from_commons(|conn, uid| Ok(entries::erase(conn, uid)?));
         let node = setup.context();
         setup.on_notice(move |conn, notice, uids| Ok(players::take_notice(conn, notice, uids, node.now())?));
 
@@ -101,11 +122,16 @@ impl Extension for Leaderboards {
         setup.listen(move |event| follower.clone().follow(event));
         let checker = publisher.clone();
         setup.repeat("rechecking scores", RECHECK_PAUSE, move |_| checker.clone().start_recheck());
-        setup.repeat("publishing scores", PUBLISHING_PAUSE, move |_| publisher.clone().run());
-        setup.repeat("reading the leaderboards' definitions", DEFINITIONS_PAUSE, |node| async move {
-            board::exchange(&node).await
+        let reader = publisher.clone();
+        setup.repeat_after(Trigger::Shard, "publishing scores", PAUSE, move |_| publisher.clone().run());
+        setup.repeat_after(Trigger::Commons, "following the leaderboards", PAUSE, move |node| {
+            let reader = reader.clone();
+            async move {
+                definitions::exchange(&node).await?;
+                reader.follow_commons().await
+            }
         });
-        setup.repeat("sweeping scores", SWEEP_PAUSE, sweep::run);
+        setup.repeat("sweeping scores", SWEEP_PAUSE, sweep::of_scores);
         Ok(())
     }
 }

@@ -8,29 +8,23 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::routing::{delete, get};
 use axum::{Json, Router};
-use diesel::prelude::*;
+use eyrie_node_core::commons::Commons;
 use eyrie_node_core::{Connection, Error, Uid};
+use eyrie_shared::db::Database;
 use eyrie_shared::{Clock, random_id};
-use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::board::{Board, IN_COMMONS};
-use super::schedule::Schedule;
-use super::schema::removals;
+use super::board::{Board, IN_COMMONS, invalid_reset};
+use super::removals::Removal;
 use super::scores::KeptScore;
 use super::standings::{Standings, StandingsParameters, StandingsRequest, as_json};
-use super::{counts, entries, place};
-
-const MAX_NAME_BYTES: usize = 128;
-const MAX_RESET_BYTES: usize = 255;
-
-type OpenCommons = dyn Fn() -> BoxFuture<'static, Result<eyrie_shared::db::Database, Error>> + Send + Sync;
+use super::{counts, entries};
 
 #[derive(Clone)]
 pub struct BoardOperator {
-    /// Gives the commons, once it is migrated.
-    pub commons: Arc<OpenCommons>,
+    /// `None` if the settings name none.
+    pub commons: Option<Arc<Commons>>,
     pub clock: Clock,
 }
 
@@ -89,7 +83,7 @@ impl BoardOperator {
             IN_COMMONS.merge(conn, std::slice::from_ref(&board))?;
             describe(conn, board, now)
         };
-        (self.commons)().await?.write(0, add).await
+        self.database().await?.write(0, add).await
     }
 
     pub async fn list(&self) -> Result<Vec<BoardInfo>, Error> {
@@ -99,18 +93,19 @@ impl BoardOperator {
             boards.retain(|board| board.is_removed == 0);
             boards.into_iter().map(|board| describe(conn, board, now)).collect()
         };
-        (self.commons)().await?.snapshot(list).await
+        self.database().await?.snapshot(list).await
     }
 
     /// The nodes delete its scores in the background.
     pub async fn remove(&self, name: String) -> Result<(), Error> {
         let remove = move |conn: &mut Connection| {
+            entries::lock(conn)?;
             IN_COMMONS.get(conn, &name)?;
             let named = IN_COMMONS.all(conn)?.into_iter().filter(|board| board.name == name);
             Ok(IN_COMMONS
                 .merge(conn, &named.map(|board| Board { is_removed: 1, ..board }).collect::<Vec<_>>())?)
         };
-        (self.commons)().await?.write(0, remove).await
+        self.database().await?.write(0, remove).await
     }
 
     /// The first `limit` entries.
@@ -130,11 +125,10 @@ impl BoardOperator {
             let entry = entry.ok_or_else(|| {
                 Error::not_found(format!("uid {uid} has no entry on the leaderboard {:?}", board.name))
             })?;
-            let removal = (removals::uid.eq(uid), removals::score_id.eq(place::score_id(&entry.score.place)));
-            diesel::insert_into(removals::table).values(removal).execute(conn)?;
+            Removal::of(&entry.score).save(conn)?;
             Ok(entries::replace(conn, &[entry], &[])?)
         };
-        (self.commons)().await?.write(0, remove).await
+        self.database().await?.write(0, remove).await
     }
 
     /// The operator's API. Put it behind their token.
@@ -149,10 +143,17 @@ impl BoardOperator {
             .with_state(self)
     }
 
+    async fn database(&self) -> Result<&Database, Error> {
+        let why = "leaderboards live in the commons; give these settings its `url` under [commons]";
+        let commons =
+            self.commons.as_ref().ok_or_else(|| Error::new(StatusCode::CONFLICT, "no-commons", why))?;
+        Ok(commons.database().await?)
+    }
+
     async fn page(&self, request: StandingsRequest) -> Result<OperatorPage, Error> {
         let now = self.clock.millis();
         let Standings { entries, next, resets_at } =
-            (self.commons)().await?.snapshot(move |conn| request.read(conn, now)).await?;
+            self.database().await?.snapshot(move |conn| request.read(conn, now)).await?;
         let entry = |(rank, KeptScore { uid, score, name, metadata, .. })| OperatorEntry {
             rank,
             uid,
@@ -167,38 +168,22 @@ impl BoardOperator {
 impl BoardDefinition {
     fn into_board(self, now: i64) -> Result<Board, Error> {
         let Self { name, order, keep, reset, server_only } = self;
-        if matches!(&*name, "" | "." | "..") || name.len() > MAX_NAME_BYTES || name.contains(char::is_control)
-        {
-            let why = format!(
-                "a leaderboard's name has 1 to {MAX_NAME_BYTES} bytes and no control characters, and is not `.` or `..`"
-            );
-            return Err(Error::bad_request(why));
+        let reset = reset.map(|text| text.split_whitespace().collect::<Vec<_>>().join(" "));
+        if reset.as_deref() == Some("") {
+            return Err(invalid_reset("", "it is empty"));
         }
-        let reset = reset.map(|text| checked_reset(&text, now)).transpose()?.unwrap_or_default();
-        Ok(Board {
+        let board = Board {
             id: random_id(),
             name,
             order,
             keep,
-            reset,
+            reset: reset.unwrap_or_default(),
             is_server_only: server_only.into(),
             created_at: now,
             is_removed: 0,
-        })
+        };
+        board.check(now).map(|()| board)
     }
-}
-
-fn checked_reset(text: &str, now: i64) -> Result<String, Error> {
-    let reset = text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let why = match Schedule::parse(&reset) {
-        Ok(_) if reset.len() > MAX_RESET_BYTES => format!("it is longer than {MAX_RESET_BYTES} bytes"),
-        Ok(schedule) if schedule.next_reset(now).is_none() => "that time never comes".to_owned(),
-        Ok(_) => return Ok(reset),
-        Err(why) => why,
-    };
-    Err(Error::bad_request(format!(
-        "the reset {text:?} must be five cron fields in UTC, such as '0 0 * * 1' for each Monday: {why}"
-    )))
 }
 
 fn describe(conn: &mut Connection, board: Board, now: i64) -> Result<BoardInfo, Error> {

@@ -9,7 +9,7 @@ use eyrie_shared::{on_backend, random_id};
 
 use super::schema::players;
 
-#[derive(Clone, Copy, Queryable)]
+#[derive(Clone, Copy, Queryable, serde::Serialize, serde::Deserialize)]
 pub(super) struct Player {
     pub uid: Uid,
     pub is_blocked: i64,

@@ -6,12 +6,12 @@ use axum::http::StatusCode;
 use diesel::prelude::*;
 use eyrie_node_core::{Background, Connection, Error, Event, Residence, Uid, residences};
 
-use super::publication::{self, Publication};
-use super::schema::{entries, publisher, removals};
+use super::players;
+use super::publication::{CountPublications, ListPublished, Publication, USERS_AT_ONCE};
+use super::removals::{EndRemoval, ListRemovals};
+use super::schema::publisher;
 use super::scores::{self, KeptScore};
-use super::{place, players};
 
-const USERS_AT_ONCE: i64 = 500;
 /// Pages that one round rechecks, before it turns to new scores again.
 const RECHECKED_PAGES: usize = 4;
 const ATTEMPTS: usize = 8;
@@ -28,10 +28,14 @@ impl Publisher {
         Self { node, turn: Arc::default() }
     }
 
-    /// One round of the work.
-    pub async fn run(self) -> Result<(), Error> {
+    /// Acts on what the operator, or a restore, has done to the commons.
+    pub async fn follow_commons(self) -> Result<(), Error> {
         self.publications().await?;
-        self.apply_removals().await?;
+        self.apply_removals().await
+    }
+
+    /// Publishes what has changed in the shard.
+    pub async fn run(self) -> Result<(), Error> {
         let mut last_mark = Some(0);
         while let Some(after) = last_mark {
             let changed = self
@@ -74,8 +78,7 @@ impl Publisher {
         // Our count is read first. Otherwise another replica's publication in between would look like a restore.
         let ours = publisher::table.select(publisher::publications);
         let ours: i64 = self.node.read_shard(move |conn| Ok(ours.get_result(conn)?)).await?;
-        let shard = self.node.shard_id().to_owned();
-        let theirs = self.node.read_commons(move |conn| Ok(publication::count(conn, &shard)?)).await?;
+        let theirs = self.node.ask_commons(CountPublications).await?;
         if theirs < ours {
             tracing::warn!("the commons lacks scores that this shard has published; publishing them again");
             self.recheck_everyone(theirs).await?;
@@ -102,10 +105,7 @@ impl Publisher {
         };
         let mut uids =
             self.node.read_shard(move |conn| Ok(players::following(conn, after, USERS_AT_ONCE)?)).await?;
-        let published = entries::table
-            .filter(entries::shard.eq(self.node.shard_id().to_owned()).and(entries::uid.gt(after)));
-        let published = published.order(entries::uid).select(entries::uid).distinct().limit(USERS_AT_ONCE);
-        uids.extend(self.node.read_commons(move |conn| Ok(published.clone().load::<Uid>(conn)?)).await?);
+        uids.extend(self.node.ask_commons(ListPublished { after }).await?);
         uids.sort();
         uids.dedup();
         uids.truncate(USERS_AT_ONCE as usize);
@@ -120,19 +120,18 @@ impl Publisher {
 
     /// Deletes the scores of this shard's users that the operator has taken off a board.
     async fn apply_removals(&self) -> Result<(), Error> {
-        let mut removed: Vec<(Uid, String)> =
-            self.node.read_commons(|conn| Ok(removals::table.load(conn)?)).await?;
+        let mut removed = self.node.ask_commons(ListRemovals).await?;
         if removed.is_empty() {
             return Ok(());
         }
-        let uids: Vec<Uid> = removed.iter().map(|(uid, _)| *uid).collect();
+        let uids: Vec<Uid> = removed.iter().map(|removal| removal.uid).collect();
         let found = self.node.read_shard(move |conn| residences(conn, &uids)).await?;
-        removed.retain(|(uid, _)| found.get(uid) == Some(&Residence::Here));
-        for (uid, id) in removed {
-            let (now, done) = (self.node.now(), removals::table.find((uid, id.clone())));
+        removed.retain(|removal| found.get(&removal.uid) == Some(&Residence::Here));
+        for removal in removed {
+            let (uid, now, done) = (removal.uid, self.node.now(), EndRemoval(removal.clone()));
             let delete = move |conn: &mut Connection| {
                 let own = KeptScore::of(conn, &[uid])?;
-                if let Some(score) = own.iter().find(|score| place::score_id(&score.place) == id) {
+                if let Some(score) = own.iter().find(|score| removal.covers(score)) {
                     scores::delete(conn, uid, score.ranking())?;
                     players::renew(conn, &[uid], now)?;
                 }
@@ -140,9 +139,7 @@ impl Publisher {
             };
             if self.node.write_user(uid, delete).await? == Some(true) {
                 self.publish(vec![uid]).await?;
-                self.node
-                    .write_commons(None, move |conn| Ok(diesel::delete(done.clone()).execute(conn)?))
-                    .await?;
+                self.node.ask_commons(done).await?;
             }
         }
         Ok(())
@@ -165,21 +162,19 @@ impl Publisher {
 
     /// Gives the users who must be published again.
     async fn try_to_publish(&self, uids: Vec<Uid>) -> Result<Vec<Uid>, Error> {
-        let (expected, shard, now, read) =
-            (self.publications().await?, self.node.shard_id().to_owned(), self.node.now(), uids.clone());
+        let (expected, now, read) = (self.publications().await?, self.node.now(), uids.clone());
         let publication =
-            self.node.scan_shard(move |conn| Publication::read(conn, &shard, &read, now)).await?;
-        let (players, residents, moving) =
+            self.node.scan_shard(move |conn| Publication::read(conn, expected, &read, now)).await?;
+        let (players, residents, mut unsettled) =
             (publication.players(), publication.residents(), publication.moving.clone());
-        if !self.node.write_commons(None, move |conn| Ok(publication.write(conn, expected)?)).await? {
-            return Ok(uids);
-        }
+        let Some(refused) = self.node.ask_commons(publication).await? else { return Ok(uids) };
+        unsettled.extend(refused);
         let note = move |conn: &mut Connection| {
             let behind = publisher::table.filter(publisher::publications.le(expected));
             diesel::update(behind).set(publisher::publications.eq(expected + 1)).execute(conn)?;
             players::note_published(conn, &players)?;
-            if !moving.is_empty() {
-                players::postpone(conn, &moving)?;
+            if !unsettled.is_empty() {
+                players::postpone(conn, &unsettled)?;
             }
             // Their new shard may have withdrawn a score before this publication put it back.
             let gone = residences(conn, &residents)?

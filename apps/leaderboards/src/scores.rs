@@ -5,7 +5,7 @@ use diesel::prelude::*;
 use eyrie_node_core::{Connection, Error, Location, Uid, User};
 use eyrie_shared::db::ExecuteCached;
 use eyrie_shared::on_backend;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::board::{Board, IN_SHARD, Ranking};
 use super::schema::scores;
@@ -25,7 +25,7 @@ pub struct Score {
 }
 
 /// A row of `eyrie_scores`, or the same columns of `eyrie_entries`.
-#[derive(Clone, PartialEq, Queryable, Insertable, AsChangeset)]
+#[derive(Clone, PartialEq, Queryable, Insertable, AsChangeset, Serialize, Deserialize)]
 #[diesel(table_name = scores, primary_key(uid, board, period_start), treat_none_as_default_value = false, treat_none_as_null = true)]
 pub(super) struct KeptScore {
     pub uid: Uid,
@@ -146,6 +146,16 @@ impl Score {
 impl KeptScore {
     pub fn of(conn: &mut Connection, uids: &[Uid]) -> QueryResult<Vec<Self>> {
         on_backend!(conn, scores::table.filter(scores::uid.eq_any(uids)).load(conn))
+    }
+
+    /// Whether a node could have stored it. Every player's client is given it.
+    pub fn is_valid(&self) -> bool {
+        let submitted = Score {
+            points: self.score,
+            name: Some(self.name.clone()),
+            metadata: Some(self.metadata.clone()),
+        };
+        submitted.check().is_ok() && place::parse(self.place.as_bytes()).is_some()
     }
 
     pub fn ranking(&self) -> Ranking {

@@ -3,10 +3,11 @@
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Nullable, Text};
 use eyrie_app_common::parameters::{decode_cursor, encode_cursor, given, invalid, page_length};
+use eyrie_node_core::commons::{Caller, Operation};
 use eyrie_node_core::{Connection, Error, Uid};
 use eyrie_shared::db::Sql;
 use eyrie_shared::on_backend;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::IntoParams;
 
@@ -30,6 +31,7 @@ pub(super) struct StandingsParameters {
     pub period: Option<String>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct StandingsRequest {
     name: String,
     pub is_previous: bool,
@@ -39,7 +41,7 @@ pub(super) struct StandingsRequest {
     limit: usize,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Standings {
     /// Each with its rank.
     pub entries: Vec<(i64, KeptScore)>,
@@ -108,6 +110,23 @@ impl StandingsRequest {
             None => 0,
         };
         Ok(Standings { entries: (ahead + 1..).zip(scores).collect(), next, resets_at })
+    }
+}
+
+/// A page as of the time on the node's clock, which its scores' periods follow too.
+#[derive(Serialize, Deserialize)]
+pub(super) struct ReadStandings(pub StandingsRequest, pub i64);
+
+impl Operation for ReadStandings {
+    const NAME: &'static str = "read-standings";
+    type Reply = Standings;
+
+    fn run(&self, commons: &mut Connection, _: &Caller) -> Result<Standings, Error> {
+        let Self(request, now) = self;
+        if page_length(&Some(request.limit.to_string()))? as usize != request.limit {
+            return Err(invalid("limit", "no more than a page"));
+        }
+        request.read(commons, *now)
     }
 }
 

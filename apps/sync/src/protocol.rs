@@ -62,9 +62,9 @@ async fn conform(
         Method::HEAD => StatusCode::METHOD_NOT_ALLOWED.into_response(),
         _ => next.run(request).await,
     };
-    if let Some(&ErrorStatus(status)) = response.extensions().get() {
+    if let Some(ErrorStatus(status)) = response.extensions().get().cloned() {
         // The body is one number. The cause goes to the log.
-        *response.body_mut() = match status {
+        *response.body_mut() = match &*status {
             "method-not-allowed" => Body::empty(),
             "invalid-record" => "8".into(),
             "over-quota" => "14".into(),

@@ -1,5 +1,6 @@
 //! The nodes: which are registered, how full and how healthy each is, and calls to them.
 
+mod callers;
 pub(crate) mod client;
 mod download;
 mod greeting;

@@ -6,6 +6,10 @@
 // Each module imports only those above it.
 mod error;
 
+/// For the built-in apps. An outside extension opens the commons itself.
+#[doc(hidden)]
+pub mod commons;
+
 mod stores;
 
 mod gate;
@@ -24,6 +28,8 @@ pub use auth::{HawkLayer, HawkService, User};
 /// The version of axum whose types this crate takes and gives.
 pub use axum;
 pub use error::Error;
+#[doc(hidden)]
+pub use extension::Trigger;
 pub use extension::{Background, Batch, Context, Event, Extension, Setup, StepwiseWrite};
 pub use eyrie_migrations::Migration;
 #[doc(hidden)]
@@ -44,7 +50,6 @@ pub mod wiring {
     pub use crate::gate::lock_gate;
     pub use crate::idempotency::Answers;
     pub use crate::server::{Archive, CopyCheck, Mounted, Server, ServerParts, StartError, open_catalog};
-    pub use crate::stores::Commons;
     pub use crate::user_data::REMOVALS;
 }
 

@@ -5,20 +5,21 @@ use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use serde::{Deserialize, Serialize};
 
 use super::metrics::ErrorStatus;
 use super::refusals::Cause;
 use crate::db::DbError;
 use crate::wire::{ErrorBody, ErrorDetail};
 
-/// A refusal or a failure, on its way to becoming a reply.
-#[derive(Debug)]
+/// A refusal or a failure, on its way to becoming a reply. Serialised, it passes whole between processes.
+#[derive(Debug, Serialize, Deserialize)]
 pub struct ApiError(Box<Parts>);
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Parts {
-    http: StatusCode,
-    status: &'static str,
+    code: u16,
+    status: Cow<'static, str>,
     location: Location,
     name: Cow<'static, str>,
     description: Cow<'static, str>,
@@ -28,7 +29,7 @@ struct Parts {
 }
 
 /// The part of the request that is at fault.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Location {
     /// The path or the query.
@@ -44,8 +45,8 @@ pub enum Location {
 impl ApiError {
     pub fn new(http: StatusCode, status: &'static str, description: impl Into<Cow<'static, str>>) -> Self {
         Self(Box::new(Parts {
-            http,
-            status,
+            code: http.as_u16(),
+            status: status.into(),
             location: if http.is_server_error() { Location::Internal } else { Location::Body },
             name: Cow::Borrowed(""),
             description: description.into(),
@@ -97,7 +98,7 @@ impl ApiError {
     }
 
     pub fn http_status(&self) -> StatusCode {
-        self.0.http
+        StatusCode::from_u16(self.0.code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
     }
 
     pub fn description(&self) -> &str {
@@ -117,8 +118,8 @@ impl ApiError {
 
     /// Fields are logged as quoted strings, so a caller's text cannot forge a line.
     fn log(&self) {
-        let Parts { http, status, description, cause, .. } = &*self.0;
-        let (code, reason, cause) = (http.as_u16(), &**description, cause.as_deref());
+        let Parts { code, status, description, cause, .. } = &*self.0;
+        let (status, reason, cause) = (&**status, &**description, cause.as_deref());
         match code {
             500 => tracing::error!(code, status, cause, "request failed"),
             501.. if cause.is_some() => tracing::warn!(code, status, reason, cause, "request failed"),
@@ -131,7 +132,8 @@ impl ApiError {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         self.log();
-        let Parts { http, status, location, name, description, challenge, cause, lost_after } = *self.0;
+        let http = self.http_status();
+        let Parts { status, location, name, description, challenge, cause, lost_after, .. } = *self.0;
         let cause = Cause(cause.unwrap_or_else(|| description.to_string()));
         let location = match location {
             Location::Url => "url",
@@ -142,7 +144,7 @@ impl IntoResponse for ApiError {
         let detail =
             ErrorDetail { location: location.into(), name: name.into(), description: description.into() };
         let mut response =
-            (http, Json(ErrorBody { status: status.into(), errors: vec![detail], lost_after }))
+            (http, Json(ErrorBody { status: status.to_string(), errors: vec![detail], lost_after }))
                 .into_response();
         response.extensions_mut().insert(ErrorStatus(status));
         response.extensions_mut().insert(cause);

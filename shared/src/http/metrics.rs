@@ -1,5 +1,6 @@
 //! Prometheus metrics. They are served on a port of their own, never on a public one.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,8 +13,12 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 /// The `status` of an error reply, for the metrics to count, and for a protocol with bodies of its own.
+#[derive(Clone)]
+pub struct ErrorStatus(pub Cow<'static, str>);
+
+/// In a reply's extensions: its request waited for a change, so its time says nothing of the server's speed.
 #[derive(Clone, Copy)]
-pub struct ErrorStatus(pub &'static str);
+pub struct Waited;
 
 /// What this process has served. A scrape may name each family only once, so the ports share them.
 pub struct HttpMetrics {
@@ -43,7 +48,7 @@ struct Outcome {
     role: &'static str,
     listen: Arc<String>,
     code: u16,
-    status: &'static str,
+    status: Cow<'static, str>,
 }
 
 impl Default for HttpMetrics {
@@ -76,11 +81,14 @@ impl HttpMetrics {
 
 impl PortMetrics {
     pub(super) fn observe(&self, response: &Response, elapsed: Duration) {
-        let status = response.extensions().get().map_or("", |ErrorStatus(status)| status);
+        let status =
+            response.extensions().get().map(|ErrorStatus(status)| status.clone()).unwrap_or_default();
         let Port { role, listen } = self.port.clone();
         self.requests
             .get_or_create(&Outcome { role, listen, code: response.status().as_u16(), status })
             .inc();
-        self.seconds.observe(elapsed.as_secs_f64());
+        if response.extensions().get::<Waited>().is_none() {
+            self.seconds.observe(elapsed.as_secs_f64());
+        }
     }
 }

@@ -26,7 +26,7 @@ pub use deferred::{Deferred, Parkable};
 pub use error::{ApiError, Location};
 pub use health::{health_routes, health_routes_showing};
 pub use limits::Limits;
-pub use metrics::{ErrorStatus, HttpMetrics, PortMetrics};
+pub use metrics::{ErrorStatus, HttpMetrics, PortMetrics, Waited};
 pub use rate::{ClientAddress, RateLimit, limit_anonymous};
 pub use refusals::{Refusal, Refusals, UnadmittedAccount};
 pub use serve::{ListenError, Listener};

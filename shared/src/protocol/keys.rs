@@ -23,6 +23,11 @@ pub fn internal_key(node_secret: &Secret) -> Secret {
     derive_secret(node_secret, "eyrie/v1/internal-calls")
 }
 
+/// The Hawk key of a node's calls to the token server.
+pub fn commons_key(node_secret: &Secret) -> Secret {
+    derive_secret(node_secret, "eyrie/v1/commons-calls")
+}
+
 /// 64 hex digits, for the purpose that `label` names.
 pub fn derive_secret(secret: &Secret, label: &str) -> Secret {
     Secret::new(hex::encode(derive(secret, None, &[label.as_bytes()])))

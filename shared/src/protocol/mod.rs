@@ -12,6 +12,8 @@ macro_rules! internal_path {
 }
 
 #[cfg(feature = "server")]
+pub mod commons;
+#[cfg(feature = "server")]
 pub mod copy;
 #[cfg(feature = "server")]
 pub mod gate;

@@ -130,8 +130,8 @@ impl Findings {
                     format!("its `secrets` are not the directory's; see `{command}`"),
                 );
             }
-            if settings.commons.is_none() && node.service == Service::App {
-                self.add(Level::Error, &subject, "it needs `url` under [commons]");
+            if settings.commons.is_none() && node.tokenserver_url.is_none() && node.service == Service::App {
+                self.add(Level::Error, &subject, "it needs `url` under [commons], or else `tokenserver_url`");
             }
         }
     }

@@ -185,7 +185,7 @@ async fn a_publication_that_a_deletion_overtakes_undoes_itself() {
     });
     let late = alice.call("POST", "/collections", content("late").to_string()).await;
     assert_eq!(cluster.nodes[0].shard.column("step", "gates"), [7], "the publication was stored");
-    assert_eq!((late.outcome(), cluster.commons.count("collections")), ((401, "wrong-node"), 1));
+    assert_eq!((late.outcome(), cluster.commons.count("collections")), ((401, "wrong-node"), 0));
 }
 
 #[tokio::test]

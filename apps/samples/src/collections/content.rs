@@ -29,7 +29,7 @@ pub(super) struct Content {
 }
 
 /// A published collection.
-#[derive(Serialize, ToSchema)]
+#[derive(Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Collection {
     pub(super) public_identifier: String,
@@ -47,7 +47,7 @@ pub(super) struct Collection {
 }
 
 /// What is left out stays as it is.
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Update {
     collection_info: Option<Info>,
@@ -57,7 +57,7 @@ pub(super) struct Update {
     packages: Option<IndexSet<String>>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, Serialize, ToSchema)]
 struct Info {
     /// The new `name`.
     title: Option<String>,

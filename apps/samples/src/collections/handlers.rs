@@ -13,11 +13,8 @@ use utoipa_axum::routes;
 
 use super::App;
 use super::content::{Collection, Content, Update};
-use super::store::{self, Counter, Order};
-
-const MAX_PAGE_SIZE: u64 = 100;
-/// The database reads one index entry for each skipped collection, so the offset is limited.
-const MAX_OFFSET: u64 = 10_000;
+use super::operations::{Action, Change, MAX_OFFSET, Publish, Read, Wanted};
+use super::store::{Counter, Order};
 
 type Answer<T> = Result<Json<T>, Error>;
 
@@ -67,20 +64,17 @@ struct Collections {
 )]
 async fn publish(State(app): State<App>, user: User, headers: HeaderMap, body: Bytes) -> Answer<Receipt> {
     let content: Content = app.node.parse_json(&body)?;
-    content.check()?;
     let stats = PackagesStats { added: content.packages.len(), removed: None };
-    let (uid, request, quotas, now) =
-        (user.id(), app.node.idempotency("collections", &headers, b"")?, app.quotas, app.node.now());
-    let publish = move |conn: &mut _| store::publish(conn, uid, &content, request.digest(), &quotas, now);
-    let published = app.add(&user, publish, store::unpublish).await?;
-    Ok(Json(Receipt { public_identifier: published.id, packages_stats: Some(stats) }))
+    let request = app.node.idempotency("collections", &headers, b"")?;
+    let public_identifier =
+        app.add(&user, Publish { uid: user.id(), content, request, quotas: app.quotas }).await?;
+    Ok(Json(Receipt { public_identifier, packages_stats: Some(stats) }))
 }
 
 /// List the user's own collections.
 #[utoipa::path(get, path = "/collections", responses((status = 200, description = "The newest first.", body = Collections)))]
 async fn own_collections(State(app): State<App>, user: User) -> Answer<Collections> {
-    let uid = user.id();
-    Ok(Json(Collections { collections: app.read(&user, move |conn| store::own(conn, uid)).await? }))
+    Ok(Json(Collections { collections: app.ask(&user, Read { uid: user.id(), wanted: Wanted::Own }).await? }))
 }
 
 /// Read a collection.
@@ -91,8 +85,8 @@ async fn own_collections(State(app): State<App>, user: User) -> Answer<Collectio
     responses((status = 200, description = "The collection.", body = Collection), (status = 404, description = "There is none.", body = ErrorBody))
 )]
 async fn read_collection(State(app): State<App>, user: User, Id { id }: Id) -> Answer<Collection> {
-    let uid = user.id();
-    app.read(&user, move |conn| store::get(conn, uid, &id)).await.map(Json)
+    let mut found = app.ask(&user, Read { uid: user.id(), wanted: Wanted::One(id) }).await?;
+    found.pop().map(Json).ok_or_else(|| Error::internal("the commons gave no collection"))
 }
 
 /// Change one of the user's collections.
@@ -116,11 +110,10 @@ async fn update_collection(
     body: Bytes,
 ) -> Answer<Receipt> {
     let update: Update = app.node.parse_json(&body)?;
-    let (uid, public_identifier, quotas, now) = (user.id(), id.clone(), app.quotas, app.node.now());
-    let (added, removed) =
-        app.write(&user, move |conn| store::update(conn, uid, &id, &update, &quotas, now)).await?;
+    let change = Change { uid: user.id(), id: id.clone(), action: Action::Update(update, app.quotas) };
+    let (added, removed) = app.ask(&user, change).await?;
     Ok(Json(Receipt {
-        public_identifier,
+        public_identifier: id,
         packages_stats: Some(PackagesStats { added, removed: Some(removed) }),
     }))
 }
@@ -137,8 +130,7 @@ async fn update_collection(
     )
 )]
 async fn delete_collection(State(app): State<App>, user: User, Id { id }: Id) -> Answer<Value> {
-    let uid = user.id();
-    app.write(&user, move |conn| store::delete(conn, uid, &id)).await.map(|()| Json(json!({})))
+    app.ask(&user, Change { uid: user.id(), id, action: Action::Delete }).await.map(|_| Json(json!({})))
 }
 
 /// Count a view.
@@ -175,12 +167,10 @@ async fn count(
     counter: Counter,
     headers: &HeaderMap,
 ) -> Answer<Receipt> {
-    let public_identifier = id.clone();
-    let (uid, scope) = (user.id(), format!(" {} {id}", counter as u8));
+    let scope = format!(" {} {id}", counter as u8);
     let request = app.node.idempotency("collections", headers, b"")?.within(&scope).in_commons();
-    let count_once = move |conn: &mut _| request.once(conn, uid, |conn| store::count(conn, &id, counter));
-    app.write(user, count_once).await?;
-    Ok(Json(Receipt { public_identifier, packages_stats: None }))
+    app.ask(user, Change { uid: user.id(), id: id.clone(), action: Action::Count(counter, request) }).await?;
+    Ok(Json(Receipt { public_identifier: id, packages_stats: None }))
 }
 
 /// List a category's newest collections.
@@ -211,10 +201,8 @@ async fn list(
     Page { category, page_number, page_size }: Page,
     order: Order,
 ) -> Answer<Collections> {
-    let (uid, offset, size) = (user.id(), page_number as i64, page_size.min(MAX_PAGE_SIZE) as i64);
-    let collections =
-        app.read(user, move |conn| store::page(conn, uid, order, &category, offset, size)).await?;
-    Ok(Json(Collections { collections }))
+    let wanted = Wanted::Page { order, category, offset: page_number, size: page_size };
+    Ok(Json(Collections { collections: app.ask(user, Read { uid: user.id(), wanted }).await? }))
 }
 
 #[derive(Deserialize, IntoParams)]

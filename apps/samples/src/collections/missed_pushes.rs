@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use diesel::prelude::*;
 use eyrie_node_core::{
-    Background, Connection, Error, Migration, Residence, Setup, Uid, UserTable, residences,
+    Background, Connection, Error, Migration, Residence, Setup, Trigger, Uid, UserTable, residences,
 };
-use serde_json::value::RawValue;
 
-use super::pushes::{CHANGE_LIFETIME_MS, LEASE_MS, PAGE, PAUSE, PushWebhook};
-use super::schema::{changes, collections, missed_pushes as missed, pushes, shard, subscriptions};
+use super::changes::{LIFETIME_MS, ListMissed, PAGE};
+use super::pushes::{LEASE_MS, PAUSE, PushWebhook};
+use super::schema::{missed_pushes as missed, pushes, shard};
 use crate::devices;
 
 /// Time for the move to end. Until then the user is left alone.
@@ -42,13 +42,13 @@ pub(super) fn start(setup: &mut Setup, webhook: Option<&PushWebhook>) {
     // These rows are the shard's bookkeeping, so they stay out of a user's export.
     setup.export(|_, _| Ok(serde_json::Map::new()));
     setup.repeat("sweeping missed pushes", Duration::from_secs(600), |node| async move {
-        let old = missed::table.filter(missed::created_at.lt(node.now() - CHANGE_LIFETIME_MS));
+        let old = missed::table.filter(missed::created_at.lt(node.now() - LIFETIME_MS));
         node.write_shard(move |conn| Ok(diesel::delete(old).execute(conn).map(drop)?)).await
     });
     let Some(webhook) = webhook.cloned() else { return };
     let node = setup.context();
     setup.before_move(move |conn, uid| note_progress(conn, uid, node.now()));
-    setup.repeat("pushes that moved users missed", PAUSE, move |node| {
+    setup.repeat_after(Trigger::Shard, "pushes that moved users missed", PAUSE, move |node| {
         let webhook = webhook.clone();
         async move {
             let due =
@@ -101,26 +101,13 @@ async fn catch_up(
     let Some(tokens) = node.write_shard(lease).await? else { return Ok(()) };
     let mut after = after_change;
     loop {
-        let page = node.read_commons(move |conn| Ok(changes_for(conn, uid, after)?)).await?;
-        let Some((last, ..)) = page.last() else { break };
-        after = *last;
-        for (_, collection, added) in page {
-            let added = RawValue::from_string(added).map_err(Error::internal)?;
-            webhook.send(&tokens, &collection, &added).await.map_err(Error::internal)?;
+        let page = node.ask_commons(ListMissed { uid, after }).await?;
+        let Some(last) = page.last() else { break };
+        after = last.change;
+        for addition in &page {
+            webhook.send(&tokens, addition).await.map_err(Error::internal)?;
         }
     }
     let done = unchanged.filter(missed::due_at.eq(leased_until));
     node.write_shard(move |conn| Ok(diesel::delete(done).execute(conn).map(drop)?)).await
-}
-
-/// The next changes to the collections that the user subscribes to.
-fn changes_for(conn: &mut Connection, uid: Uid, after: i64) -> QueryResult<Vec<(i64, String, String)>> {
-    changes::table
-        .inner_join(collections::table.on(collections::seq.eq(changes::collection)))
-        .inner_join(subscriptions::table.on(subscriptions::collection.eq(changes::collection)))
-        .filter(subscriptions::uid.eq(uid).and(changes::id.gt(after)))
-        .order(changes::id)
-        .limit(100)
-        .select((changes::id, collections::id, changes::added))
-        .load(conn)
 }

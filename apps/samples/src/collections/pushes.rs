@@ -8,25 +8,22 @@
 use std::time::Duration;
 
 use diesel::prelude::*;
-use eyrie_node_core::{Background, Connection, Error, Setup, Uid};
+use eyrie_node_core::{Background, Connection, Error, Setup, Trigger, Uid};
 use eyrie_shared::settings::SettingsError;
 use eyrie_shared::{Secret, outbound};
 use futures_util::future::join_all;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::schema::{change_counter, changes, collections, pushes, shard, subscriptions};
+use super::changes::{Addition, ListChanges, ListSubscribers, PAGE};
+use super::schema::{pushes, shard};
 use crate::devices;
 
 pub(super) const PAUSE: Duration = Duration::from_millis(300);
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Another replica takes over a push that has been claimed for this long.
 pub(super) const LEASE_MS: i64 = 30_000;
-/// A change is retried until it is this old, and is then swept.
-pub(super) const CHANGE_LIFETIME_MS: i64 = 24 * 3600 * 1000;
 const LONGEST_RETRY_MS: i64 = 300_000;
-/// Subscribers in a page, and push tokens in a call.
-pub(super) const PAGE: usize = 1000;
 const CONCURRENT_PUSHES: i64 = 8;
 
 #[derive(Clone)]
@@ -46,15 +43,13 @@ struct Push {
 }
 
 pub(super) fn start(setup: &mut Setup, webhook: Option<&PushWebhook>) {
-    setup.repeat("sweeping old changes", Duration::from_secs(600), |node| async move {
-        let old = changes::table.filter(changes::created_at.lt(node.now() - CHANGE_LIFETIME_MS));
-        node.write_commons(None, move |conn| Ok(diesel::delete(old).execute(conn).map(drop)?)).await
-    });
     let Some(webhook) = webhook.cloned() else { return };
     // A shard's first run skips all existing changes. It comes before the port opens, so that no change
     // made through this node is skipped.
-    setup.repeat("following changes to collections", PAUSE, |node| async move { follow(&node).await });
-    setup.repeat("the push webhook", PAUSE, move |node| {
+    setup.repeat_after(Trigger::Commons, "following changes to collections", PAUSE, |node| async move {
+        follow(&node).await
+    });
+    setup.repeat_after(Trigger::Shard, "the push webhook", PAUSE, move |node| {
         let webhook = webhook.clone();
         async move {
             while send_due(&node, &webhook).await? {}
@@ -65,25 +60,18 @@ pub(super) fn start(setup: &mut Setup, webhook: Option<&PushWebhook>) {
 
 /// Queues the changes that this shard has not seen. A shard that has never followed starts at the present.
 async fn follow(node: &Background) -> Result<(), Error> {
-    let last = |conn: &mut Connection| {
-        change_counter::table.select(change_counter::last_id).get_result::<i64>(conn).map_err(Error::from)
-    };
     let seen = |conn: &mut Connection| {
         shard::table.select(shard::changes_seen).get_result::<Option<i64>>(conn).map_err(Error::from)
     };
-    // In this order, so that `seen` is past `last` only if the commons was restored.
+    // In this order, so that `seen` is past `reached` only if the commons was restored.
     let seen = node.read_shard(seen).await?;
-    let last = node.read_commons(last).await?;
-    if seen == Some(last) {
+    let (ids, reached) = node.ask_commons(ListChanges { seen }).await?;
+    if seen == Some(reached) {
         return Ok(());
     }
-    let unseen = changes::table
-        .filter(changes::id.gt(seen.unwrap_or(last)).and(changes::id.le(last)))
-        .order(changes::id)
-        .limit(PAGE as i64);
-    let ids: Vec<i64> =
-        node.read_commons(move |conn| unseen.select(changes::id).load(conn).map_err(Error::from)).await?;
-    let reached = ids.last().filter(|_| ids.len() == PAGE).map_or(last, |id| *id);
+    if ids.len() == PAGE {
+        node.wake_jobs();
+    }
     let queue = move |conn: &mut Connection| {
         // Of several replicas, one advances `changes_seen` and queues the changes.
         let unmoved = shard::changes_seen.eq(seen).or(shard::changes_seen.is_null());
@@ -125,8 +113,8 @@ async fn advance(node: &Background, webhook: &PushWebhook, push: Push, now: i64)
     if !replace(node, push, Some(claimed)).await? {
         return Ok(());
     }
-    let page = node.read_commons(move |conn| next_page(conn, push)).await?;
-    let Some(Page { collection, added, subscribers }) = page else {
+    let page = node.ask_commons(ListSubscribers { change: push.change_id, after: push.after_uid }).await?;
+    let Some((addition, subscribers)) = page else {
         return replace(node, claimed, None).await.map(drop);
     };
     let next = subscribers.last().filter(|_| subscribers.len() == PAGE).map(|&after_uid| Push {
@@ -136,12 +124,12 @@ async fn advance(node: &Background, webhook: &PushWebhook, push: Push, now: i64)
         ..push
     });
     let tokens = node.read_shard(move |conn| devices::push_tokens(conn, &subscribers)).await?;
-    let next = match webhook.send(&tokens, &collection, &added).await {
+    let next = match webhook.send(&tokens, &addition).await {
         Ok(()) => next,
         Err(why) => {
             tracing::warn!(
                 why,
-                collection,
+                addition.collection,
                 failures = push.failures + 1,
                 "the push webhook failed; retrying"
             );
@@ -167,30 +155,6 @@ async fn replace(node: &Background, old: Push, new: Option<Push>) -> Result<bool
     Ok(node.write_shard(move |conn| write(conn).map_err(Error::from)).await? == 1)
 }
 
-struct Page {
-    collection: String,
-    added: Box<RawValue>,
-    subscribers: Vec<Uid>,
-}
-
-/// `None` if the change was swept, or its collection deleted.
-fn next_page(conn: &mut Connection, push: Push) -> Result<Option<Page>, Error> {
-    let change = changes::table
-        .inner_join(collections::table.on(collections::seq.eq(changes::collection)))
-        .filter(changes::id.eq(push.change_id));
-    let change = change
-        .select((collections::seq, collections::id, changes::added))
-        .get_result::<(i64, String, String)>(conn)
-        .optional()?;
-    let Some((seq, collection, added)) = change else { return Ok(None) };
-    let rest = subscriptions::table
-        .filter(subscriptions::collection.eq(seq))
-        .filter(subscriptions::uid.gt(push.after_uid));
-    let subscribers =
-        rest.order(subscriptions::uid).limit(PAGE as i64).select(subscriptions::uid).load(conn)?;
-    Ok(Some(Page { collection, added: RawValue::from_string(added).map_err(Error::internal)?, subscribers }))
-}
-
 impl PushWebhook {
     pub fn new(url: &Secret, secret: Option<Secret>) -> Result<Self, SettingsError> {
         let refuse = |_| {
@@ -208,9 +172,9 @@ impl PushWebhook {
     pub(super) async fn send(
         &self,
         tokens: &[String],
-        collection: &str,
-        added: &RawValue,
+        Addition { collection, added, .. }: &Addition,
     ) -> Result<(), String> {
+        let added: &RawValue = serde_json::from_str(added).map_err(|error| error.to_string())?;
         for tokens in tokens.chunks(PAGE) {
             let body = json!({"deviceTokens": tokens, "payloadType": "sharedCollection", "payload": {"publicIdentifier": collection, "addedPackages": added}});
             let call = self.http.post(self.url.clone()).json(&body).timeout(PATIENCE);

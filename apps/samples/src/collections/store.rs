@@ -5,19 +5,20 @@ use diesel::prelude::*;
 use eyrie_app_common::Quotas;
 use eyrie_node_core::{Connection, Error, Uid};
 use eyrie_shared::db::ExecuteCached;
+use serde::{Deserialize, Serialize};
 use time::OffsetDateTime;
 use time::macros::format_description;
 
 use super::content::{Collection, Content, Update};
 use super::schema::{change_counter, changes, collections, members, subscriptions};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) enum Order {
     Latest,
     Top,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) enum Counter {
     Views,
     Installations,
@@ -55,14 +56,7 @@ struct Columns<'a> {
     packages: String,
 }
 
-/// A collection that was just published.
-#[derive(Clone)]
-pub(super) struct Published {
-    pub id: String,
-    /// `None` if an earlier request with the same `Idempotency-Key` made it.
-    seq: Option<i64>,
-}
-
+/// Gives its public identifier.
 pub(super) fn publish(
     conn: &mut Connection,
     uid: Uid,
@@ -70,12 +64,12 @@ pub(super) fn publish(
     request: Option<&str>,
     quotas: &Quotas,
     now: i64,
-) -> Result<Published, Error> {
+) -> Result<String, Error> {
     let own = collections::table.filter(collections::owner.eq(uid));
     if let Some(id) =
         own.filter(collections::request.eq(request)).select(collections::id).first(conn).optional()?
     {
-        return Ok(Published { id, seq: None });
+        return Ok(id);
     }
     let id = uuid::Uuid::new_v4().to_string();
     let fresh = (
@@ -87,13 +81,7 @@ pub(super) fn publish(
         collections::installations.eq(0),
     );
     diesel::insert_into(collections::table).values((fresh, Columns::of(content)?)).execute(conn)?;
-    let seq = Some(conn.last_insert_id("collections")?);
-    check_quota(conn, uid, quotas)?;
-    Ok(Published { id, seq })
-}
-
-pub(super) fn unpublish(conn: &mut Connection, _: Uid, published: &Published) -> QueryResult<()> {
-    published.seq.map_or(Ok(()), |seq| remove(conn, seq))
+    check_quota(conn, uid, quotas).map(|()| id)
 }
 
 pub(super) fn get(conn: &mut Connection, uid: Uid, id: &str) -> Result<Collection, Error> {
@@ -257,7 +245,7 @@ fn check_quota(conn: &mut Connection, uid: Uid, quotas: &Quotas) -> Result<(), E
     Ok(())
 }
 
-fn to_json(value: &impl serde::Serialize) -> Result<String, Error> {
+fn to_json(value: &impl Serialize) -> Result<String, Error> {
     serde_json::to_string(value).map_err(Error::internal)
 }
 

@@ -12,6 +12,7 @@ use utoipa_axum::router::UtoipaMethodRouter;
 use utoipa_axum::routes;
 
 use super::handlers::Id;
+use super::operations::{Action, Change, ListSubscriptions};
 use super::schema::{collections, subscriptions};
 use super::{App, store};
 
@@ -28,8 +29,7 @@ struct Subscriptions {
 /// List the collections that the user follows.
 #[utoipa::path(get, path = "/collections/subscriptions", responses((status = 200, description = "Their identifiers.", body = Subscriptions)))]
 async fn list_subscriptions(State(app): State<App>, user: User) -> Result<Json<Subscriptions>, Error> {
-    let uid = user.id();
-    Ok(Json(Subscriptions { subscriptions: app.read(&user, move |conn| Ok(of_user(conn, uid)?)).await? }))
+    Ok(Json(Subscriptions { subscriptions: app.ask(&user, ListSubscriptions(user.id())).await? }))
 }
 
 /// Follow a collection.
@@ -40,26 +40,8 @@ async fn list_subscriptions(State(app): State<App>, user: User) -> Result<Json<S
     responses((status = 200, description = "Subscribed, or was already."), (status = 404, description = "There is none.", body = ErrorBody))
 )]
 async fn subscribe(State(app): State<App>, user: User, Id { id }: Id) -> Result<Json<Value>, Error> {
-    let (uid, limit) = (user.id(), app.quotas.subscriptions);
-    // Gives the collection, if the subscription is new.
-    let add = move |conn: &mut Connection| {
-        let seq = store::lock(conn, &id)?;
-        let followed: Vec<i64> = subscriptions::table
-            .filter(subscriptions::uid.eq(uid))
-            .select(subscriptions::collection)
-            .load(conn)?;
-        if followed.contains(&seq) {
-            return Ok(None);
-        }
-        if followed.len() >= limit {
-            return Err(Error::over_quota(format!("a user may have at most {limit} subscriptions")));
-        }
-        diesel::insert_into(subscriptions::table)
-            .values((subscriptions::collection.eq(seq), subscriptions::uid.eq(uid)))
-            .execute(conn)?;
-        Ok(Some(seq))
-    };
-    app.add(&user, add, |conn, uid, added| added.map_or(Ok(()), |seq| remove(conn, seq, uid))).await?;
+    let action = Action::Subscribe { limit: app.quotas.subscriptions };
+    app.add(&user, Change { uid: user.id(), id, action }).await?;
     Ok(Json(json!({})))
 }
 
@@ -71,8 +53,7 @@ async fn subscribe(State(app): State<App>, user: User, Id { id }: Id) -> Result<
     responses((status = 200, description = "Unsubscribed, or was not subscribed."), (status = 404, description = "There is none.", body = ErrorBody))
 )]
 async fn unsubscribe(State(app): State<App>, user: User, Id { id }: Id) -> Result<Json<Value>, Error> {
-    let uid = user.id();
-    app.write(&user, move |conn| store::lock(conn, &id).and_then(|seq| Ok(remove(conn, seq, uid)?))).await?;
+    app.ask(&user, Change { uid: user.id(), id, action: Action::Unsubscribe }).await?;
     Ok(Json(json!({})))
 }
 
@@ -85,6 +66,24 @@ pub(super) fn of_user(conn: &mut Connection, uid: Uid) -> QueryResult<Vec<String
         .load(conn)
 }
 
-fn remove(conn: &mut Connection, seq: i64, uid: Uid) -> QueryResult<()> {
-    diesel::delete(subscriptions::table.find((seq, uid))).execute(conn).map(drop)
+pub(super) fn add(conn: &mut Connection, uid: Uid, id: &str, limit: usize) -> Result<(), Error> {
+    store::lock_member(conn, uid)?;
+    let seq = store::lock(conn, id)?;
+    let followed: Vec<i64> = subscriptions::table
+        .filter(subscriptions::uid.eq(uid))
+        .select(subscriptions::collection)
+        .load(conn)?;
+    if followed.contains(&seq) {
+        return Ok(());
+    }
+    if followed.len() >= limit {
+        return Err(Error::over_quota(format!("a user may have at most {limit} subscriptions")));
+    }
+    let row = (subscriptions::collection.eq(seq), subscriptions::uid.eq(uid));
+    Ok(diesel::insert_into(subscriptions::table).values(row).execute(conn).map(drop)?)
+}
+
+pub(super) fn remove(conn: &mut Connection, uid: Uid, id: &str) -> Result<(), Error> {
+    let seq = store::lock(conn, id)?;
+    Ok(diesel::delete(subscriptions::table.find((seq, uid))).execute(conn).map(drop)?)
 }

@@ -44,11 +44,29 @@ impl Board {
 
     pub async fn fetch(self: Arc<Self>, node: Background) -> Result<(), Error> {
         // Twice ten, as this shard's own may have fallen since.
-        let published = node.read_commons(|conn| BOARD.top(conn, 2 * LEADERS)).await?;
-        let foreign = published.iter().filter(|(_, shard)| shard != node.shard_id());
-        let foreign = foreign.map(|(leader, shard)| (leader.uid, shard.clone())).collect();
-        *lock(&self.published) = published;
-        remove_strays(&node, foreign).await
+        let published = BOARD.top(&node, 2 * LEADERS as u8).await?;
+        if std::mem::replace(&mut *lock(&self.published), published.clone()) != published {
+            node.wake_jobs();
+        }
+        Ok(())
+    }
+
+    /// A shard that is lost cannot take back the entry of a player who lives here now. This writes no row of theirs,
+    /// since only a user without rows gets their abandoned data back when they return to it.
+    pub async fn remove_strays(self: Arc<Self>, node: Background) -> Result<(), Error> {
+        let mut foreign = lock(&self.published).clone();
+        foreign.retain(|(_, shard)| shard != node.shard_id());
+        let find = move |conn: &mut Connection| {
+            let mut strays = living_here(conn, foreign.iter().map(|(leader, _)| leader.uid))?;
+            if !strays.is_empty() {
+                let kept = BOARD.scores(conn)?;
+                strays.retain(|uid| kept.iter().all(|leader| leader.uid != *uid));
+            }
+            let theirs = foreign.iter().filter(|(leader, _)| strays.contains(&leader.uid));
+            Ok(theirs.map(|(leader, shard)| (leader.uid, shard.clone())).collect::<Vec<_>>())
+        };
+        let strays = node.read_shard(find).await?;
+        if strays.is_empty() { Ok(()) } else { BOARD.remove_entries(&node, strays).await }
     }
 
     /// Makes the shard's scores equal to its top ten, and notes the highest.
@@ -75,22 +93,11 @@ impl Board {
     }
 }
 
-/// A shard that is lost cannot take back the entry of a player who lives here now. This writes no row of theirs,
-/// since only a user without rows gets their abandoned data back when they return to it.
-async fn remove_strays(node: &Background, foreign: Vec<(Uid, String)>) -> Result<(), Error> {
-    let find = move |conn: &mut Connection| {
-        let (here, kept) = (living_here(conn, foreign.iter().map(|(uid, _)| *uid))?, BOARD.scores(conn)?);
-        let is_stray = |uid: &Uid| here.contains(uid) && kept.iter().all(|leader| leader.uid != *uid);
-        Ok(foreign.iter().filter(|(uid, _)| is_stray(uid)).cloned().collect::<Vec<_>>())
-    };
-    let strays = node.read_shard(find).await?;
-    if strays.is_empty() {
-        return Ok(());
-    }
-    node.write_commons(None, move |conn| BOARD.remove_entries(conn, &strays)).await
-}
-
 fn living_here(conn: &mut Connection, uids: impl Iterator<Item = Uid>) -> Result<BTreeSet<Uid>, Error> {
-    let found = residences(conn, &uids.collect::<Vec<_>>())?;
+    let uids: Vec<Uid> = uids.collect();
+    if uids.is_empty() {
+        return Ok(BTreeSet::new());
+    }
+    let found = residences(conn, &uids)?;
     Ok(found.into_iter().filter(|(_, residence)| *residence == Residence::Here).map(|(uid, _)| uid).collect())
 }

@@ -15,9 +15,10 @@ use board::Board;
 use store::{Increment, Saved};
 
 use eyrie_app_common::{Started, describe_export, mount};
-use eyrie_node_core::{Batch, Context, Extension, Migration, Setup, UserTable, migration};
+use eyrie_node_core::commons::Duties;
+use eyrie_node_core::{Batch, Context, Extension, Migration, Setup, Trigger, UserTable, migration};
 
-/// A new highest number waits for three such pauses and for its publication. All that must stay under 2 s.
+/// A new highest number waits for three such pauses, for its publication and for the news of that. All that must stay under 2 s.
 const BOARD_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Game;
@@ -48,6 +49,11 @@ impl Extension for Game {
         vec![UserTable::new("games").resident_column("listed")]
     }
 
+    /// The leaderboards' operations are all that it needs.
+    fn commons_duties(&self) -> Option<Duties> {
+        Some(Duties::default())
+    }
+
     fn start(&self, setup: &mut Setup) -> Started {
         let board = Arc::<Board>::default();
         let app = App {
@@ -62,10 +68,17 @@ impl Extension for Game {
 
         setup.on_notice(|conn, notice, uids| Ok(store::take_notice(conn, notice, uids)?));
 
-        // Two jobs, so that a stalled commons does not freeze this shard's own highest.
-        let own = Arc::clone(&board);
-        setup.repeat("submitting the game's leaders", BOARD_PAUSE, move |node| Arc::clone(&own).submit(node));
-        setup.repeat("the commons", BOARD_PAUSE, move |node| Arc::clone(&board).fetch(node));
+        // Jobs apart, so that a stalled commons does not freeze this shard's own highest.
+        let (own, tidied) = (Arc::clone(&board), Arc::clone(&board));
+        setup.repeat_after(Trigger::Shard, "submitting the game's leaders", BOARD_PAUSE, move |node| {
+            Arc::clone(&own).submit(node)
+        });
+        setup.repeat_after(Trigger::Shard, "removing the game's stray entries", BOARD_PAUSE, move |node| {
+            Arc::clone(&tidied).remove_strays(node)
+        });
+        setup.repeat_after(Trigger::Commons, "the commons", BOARD_PAUSE, move |node| {
+            Arc::clone(&board).fetch(node)
+        });
         Ok(())
     }
 }

@@ -10,6 +10,7 @@ use eyrie_shared::{Clock, Tasks, Uid, lock};
 use serde::Deserialize;
 
 use crate::auth::User;
+use crate::commons::Operation;
 use crate::error::Error;
 use crate::gate::{self, Select, removals};
 use crate::stores::Stores;
@@ -186,12 +187,24 @@ impl Context {
         self.stores().shard.snapshot(queries).await
     }
 
+    #[doc(hidden)]
+    pub async fn ask_commons<Op: Operation>(&self, operation: Op) -> Result<Op::Reply, Error> {
+        self.stores().ask_commons(operation).await
+    }
+
+    /// Runs the jobs that wait for a [`Trigger`](crate::Trigger).
+    #[doc(hidden)]
+    pub fn wake_jobs(&self) {
+        self.stores().wake_jobs();
+    }
+
     /// Runs queries on the commons, the database that all nodes share. They see it at one moment.
+    /// The node's settings must have `[commons]`.
     pub async fn read_commons<T: Send + 'static>(
         &self,
         queries: impl Fn(&mut Connection) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        self.stores().commons().await?.snapshot(queries).await
+        self.stores().commons_database().await?.snapshot(queries).await
     }
 
     /// Changes the commons in one transaction, and returns once that is durable.
@@ -203,7 +216,7 @@ impl Context {
         for_user: Option<Uid>,
         change: impl Fn(&mut Connection) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        self.stores().commons().await?.write(for_user.map_or(0, Uid::get), change).await
+        self.stores().commons_database().await?.write(for_user.map_or(0, Uid::get), change).await
     }
 
     /// Reads a body that must be a JSON object, within the node's `json_depth`. The error is a 400

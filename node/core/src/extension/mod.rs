@@ -2,6 +2,7 @@
 
 mod batch;
 mod context;
+mod jobs;
 mod setup;
 mod stepwise;
 
@@ -9,11 +10,14 @@ use eyrie_migrations::{History, Migration};
 
 pub use batch::Batch;
 pub use context::{Background, Context};
+pub(crate) use jobs::Job;
+pub use jobs::Trigger;
+pub(crate) use setup::Registrations;
 pub use setup::{Event, Setup};
-pub(crate) use setup::{Job, Registrations};
 pub(crate) use stepwise::RESUMING_PAUSE;
 pub use stepwise::StepwiseWrite;
 
+use crate::commons::Duties;
 use crate::user_data::UserTable;
 
 /// An application on a node.
@@ -38,6 +42,12 @@ pub trait Extension: Send + Sync + 'static {
     /// erased. The node refuses to start with such a table that is in neither list.
     fn unowned_tables(&self) -> Vec<&'static str> {
         Vec::new()
+    }
+
+    /// A built-in app reaches the commons through these alone, and so also runs on a node without `[commons]`.
+    #[doc(hidden)]
+    fn commons_duties(&self) -> Option<Duties> {
+        None
     }
 
     /// Adds its routes and its background work to a node whose migrations are done.

@@ -14,7 +14,8 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::batch::Purpose;
-use super::{Background, Batch, Context};
+use super::{Background, Batch, Context, Job, Trigger};
+use crate::commons::Duties;
 use crate::error::Error;
 use crate::stores::Stores;
 use crate::user_data::Notice;
@@ -48,19 +49,12 @@ pub(crate) struct Registrations {
     pub documents: Vec<serde_json::Result<Value>>,
     pub jobs: Vec<Job>,
     pub shard_exporters: Vec<Exporter>,
-    pub commons_exporters: Vec<Exporter>,
-    pub commons_erasers: Vec<Arc<UserChange>>,
+    pub commons: Duties,
     pub move_preparers: Vec<Arc<UserChange>>,
     pub restorers: Vec<Arc<UserChange>>,
     pub notice_handlers: Vec<Box<NoticeHandler>>,
     pub gauges: Vec<Arc<Gauge>>,
     pub listeners: Vec<Box<Listener>>,
-}
-
-pub(crate) struct Job {
-    pub what: String,
-    pub pause: Duration,
-    pub run: Box<dyn Fn() -> BoxFuture<'static, Result<(), Error>> + Send + Sync>,
 }
 
 type UserChange = dyn Fn(&mut Connection, Uid) -> Result<(), Error> + Send + Sync;
@@ -110,11 +104,22 @@ impl Setup {
         Run: Future<Output = Result<(), Error>> + Send + 'static,
     {
         let background = self.background();
-        self.added.jobs.push(Job {
-            what: what.to_owned(),
-            pause,
-            run: Box::new(move || job(background.clone()).boxed()),
-        });
+        self.added.jobs.push(Job::new(what, pause, None, move || job(background.clone())));
+    }
+
+    /// Like [`Setup::repeat`], and it leaves out the runs for which `trigger` gives no cause.
+    #[doc(hidden)]
+    pub fn repeat_after<Run>(
+        &mut self,
+        trigger: Trigger,
+        what: &str,
+        pause: Duration,
+        job: impl Fn(Background) -> Run + Send + Sync + 'static,
+    ) where
+        Run: Future<Output = Result<(), Error>> + Send + 'static,
+    {
+        let background = self.background();
+        self.added.jobs.push(Job::new(what, pause, Some(trigger), move || job(background.clone())));
     }
 
     /// Lets concurrent writes of one kind share their statements, which is several times faster on
@@ -168,7 +173,7 @@ impl Setup {
         &mut self,
         export: impl Fn(&mut Connection, Uid) -> Result<T, Error> + Send + Sync + 'static,
     ) {
-        self.added.commons_exporters.push(Exporter::new(self.extension, export));
+        self.added.commons.export(self.extension, export);
     }
 
     /// Deletes what the user has in the commons, when they are erased. It may run more than once,
@@ -177,7 +182,7 @@ impl Setup {
         &mut self,
         erase: impl Fn(&mut Connection, Uid) -> Result<(), Error> + Send + Sync + 'static,
     ) {
-        self.added.commons_erasers.push(Arc::new(erase));
+        self.added.commons.erase(erase);
     }
 
     /// Changes a user's rows just before a move copies them, in the transaction that stops serving them.

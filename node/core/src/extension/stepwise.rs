@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Setup;
+use super::{Setup, Trigger};
 use crate::error::Error;
 use crate::gate::unfinished;
 
@@ -41,9 +41,12 @@ impl Setup {
         let (shard, kind) = (self.context().stores().shard.clone(), format!("{}/{name}", self.extension));
         let write = StepwiseWrite::new(&shard, &kind, Arc::new(step), None);
         let own = write.clone();
-        self.repeat(&format!("finishing writes of the kind {}", own.kind), RESUMING_PAUSE, move |_| {
-            own.clone().finish_all()
-        });
+        self.repeat_after(
+            Trigger::Shard,
+            &format!("finishing writes of the kind {}", own.kind),
+            RESUMING_PAUSE,
+            move |_| own.clone().finish_all(),
+        );
         write
     }
 }

@@ -47,7 +47,7 @@ const GATE: GateColumns = (
 );
 
 /// Where a user stands on one shard.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Residence {
     /// They are served here.

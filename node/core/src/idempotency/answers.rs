@@ -8,6 +8,7 @@ use eyrie_migrations::{Migration, migration};
 use eyrie_shared::Uid;
 use eyrie_shared::db::{Connection, Sql};
 
+use crate::commons::Duties;
 use crate::error::Error;
 use crate::extension::{Extension, Setup};
 use crate::user_data::UserTable;
@@ -34,21 +35,31 @@ impl Extension for Answers {
         vec![UserTable::new(IN_SHARD)]
     }
 
-    fn start(&self, setup: &mut Setup) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-        setup.export(|_, _| Ok(serde_json::Map::new()));
-        setup.erase_from_commons(|conn, uid| {
+    fn commons_duties(&self) -> Option<Duties> {
+        let mut duties = Duties::default();
+        duties.erase(|conn, uid| {
             Ok(Sql::new(format!("DELETE FROM {IN_COMMONS} WHERE uid = ?"))
                 .bind(uid)
                 .execute(conn)
                 .map(drop)?)
         });
+        duties.sweep(
+            "expiring the commons' idempotency keys",
+            SWEEP_PAUSE,
+            |conn, now| Ok(expiry(conn, IN_COMMONS, now)?.is_some()),
+            |conn, now| {
+                expiry(conn, IN_COMMONS, now)?.map_or(Ok(()), |delete| Ok(delete.execute(conn).map(drop)?))
+            },
+        );
+        Some(duties)
+    }
+
+    fn start(&self, setup: &mut Setup) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+        setup.export(|_, _| Ok(serde_json::Map::new()));
         setup.repeat("expiring idempotency keys", SWEEP_PAUSE, |node| async move {
             let now = node.now();
             while let Some(delete) = node.read_shard(move |conn| expiry(conn, IN_SHARD, now)).await? {
                 node.write_shard(move |conn| Ok(delete.execute(conn)?)).await?;
-            }
-            while let Some(delete) = node.read_commons(move |conn| expiry(conn, IN_COMMONS, now)).await? {
-                node.write_commons(None, move |conn| Ok(delete.execute(conn)?)).await?;
             }
             Ok(())
         });

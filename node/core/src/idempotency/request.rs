@@ -1,4 +1,6 @@
+use std::borrow::Cow;
 use std::collections::HashMap;
+use std::num::NonZeroU16;
 
 use axum::http::{HeaderMap, StatusCode};
 use diesel::prelude::*;
@@ -6,8 +8,8 @@ use diesel::sql_types::{BigInt, Text};
 use eyrie_shared::db::{Connection, LONGEST_PREPARED_LIST, Sql, SqlValue};
 use eyrie_shared::http::Location;
 use eyrie_shared::{ShortDigest, Uid, on_backend};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::answers::{self, IN_COMMONS, IN_SHARD, LIFETIME_MS};
 use crate::error::Error;
@@ -17,15 +19,23 @@ const HEADER: &str = "Idempotency-Key";
 const MAX_KEY_BYTES: usize = 255;
 
 /// A request's `Idempotency-Key`, if it has one. [`Context::idempotency`] reads it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Idempotency {
-    table: &'static str,
-    kind: &'static str,
+    /// Only a key for the commons ever comes from another process.
+    #[serde(skip, default = "commons_table")]
+    table: Table,
+    kind: Cow<'static, str>,
     digest: Option<String>,
     body_digest: String,
     now: i64,
     /// How many keys of this kind a user keeps.
-    limit: i64,
+    limit: NonZeroU16,
+}
+
+type Table = &'static str;
+
+fn commons_table() -> Table {
+    IN_COMMONS
 }
 
 /// The digest of the body that a key came with, the answer as JSON, and its time.
@@ -48,11 +58,11 @@ impl Context {
         }
         Ok(Idempotency {
             table: IN_SHARD,
-            kind,
+            kind: kind.into(),
             digest: key.map(digest),
             body_digest: key.map(|_| digest(body)).unwrap_or_default(),
             now: self.now(),
-            limit: self.limits().idempotency_keys.get().into(),
+            limit: self.limits().idempotency_keys,
         })
     }
 }
@@ -116,7 +126,7 @@ impl Idempotency {
         uid: Uid,
         (body_digest, answer, created_at): Earlier,
     ) -> Result<Option<T>, Error> {
-        if self.now - created_at >= LIFETIME_MS {
+        if self.now.saturating_sub(created_at) >= LIFETIME_MS {
             let delete =
                 Sql::new(format!("DELETE FROM {} WHERE uid = ? AND kind = ? AND digest = ?", self.table));
             self.key(uid).into_iter().flatten().fold(delete, Sql::bind).execute(conn)?;
@@ -132,7 +142,7 @@ impl Idempotency {
     }
 
     fn key(&self, uid: Uid) -> Option<[SqlValue<'_>; 3]> {
-        Some([uid.into(), self.kind.into(), self.digest()?.into()])
+        Some([uid.into(), (&*self.kind).into(), self.digest()?.into()])
     }
 }
 
@@ -158,9 +168,10 @@ fn remember(
     let mut rows = Vec::new();
     for (&(uid, request), answer) in requests.iter().zip(answers) {
         let Some(key) = request.key(uid) else { continue };
+        let limit = i64::from(request.limit.get());
         // Counting the keys costs more than the write, so it is done only now and then.
-        if rand::random_range(0..=request.limit / 16) == 0 {
-            answers::forget_oldest(conn, request.table, uid, request.kind, request.limit - 1)?;
+        if rand::random_range(0..=limit / 16) == 0 {
+            answers::forget_oldest(conn, request.table, uid, &request.kind, limit - 1)?;
         }
         let answer = SqlValue::Text(Some(serde_json::to_string(answer).map_err(Error::internal)?.into()));
         rows.push(key.into_iter().chain([request.body_digest.as_str().into(), answer, request.now.into()]));

@@ -15,9 +15,10 @@ use utoipa_axum::routes;
 
 use super::Server;
 use crate::auth::{StreamHash, User};
+use crate::commons::{self, Members};
 use crate::error::Error;
 use crate::gate;
-use crate::user_data::export::{self, Members};
+use crate::user_data::export;
 
 const JSON: &str = "application/json";
 
@@ -90,7 +91,6 @@ impl Server {
     }
 
     async fn export_from_commons(&self, uid: Uid) -> Result<Vec<Members>, Error> {
-        let exporters = self.hooks.commons_exporters.clone();
-        self.stores.commons().await?.snapshot(move |conn| export::members(conn, &exporters, uid)).await
+        self.stores.ask_commons(commons::Export { uid, more: self.hooks.commons.clone() }).await
     }
 }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
+use eyrie_shared::Uid;
 use eyrie_shared::db::Connection;
 use eyrie_shared::db::table::Extent;
 use eyrie_shared::gate::STILL_DROPPING;
-use eyrie_shared::{Tasks, Uid};
 
 use super::Server;
 use crate::error::Error;
+use crate::extension::{Job, Trigger};
 use crate::gate::unfinished;
 use crate::user_data::{Attempt, Catalog, SMALL, copies, erase};
 
@@ -19,24 +20,29 @@ const PAUSE: Duration = Duration::from_secs(1);
 const TURN: Duration = Duration::from_millis(500);
 
 impl Server {
-    pub(super) fn start_dropping(self: &Arc<Self>, tasks: &Tasks) {
-        tasks.repeat("dropping the rows of users who left", PAUSE, self, |server| async move {
-            loop {
-                let uids =
-                    server.stores.shard.read(|conn| copies::being_dropped(conn).map_err(Error::from)).await?;
-                if uids.is_empty() {
-                    return Ok::<(), Error>(());
-                }
-                for uid in uids {
-                    let mut started = Instant::now();
-                    while !server.drop_some(uid, Extent::BACKGROUND).await? {
-                        // Nobody waits for this, so it sleeps as long as the step took, to spare the database.
-                        tokio::time::sleep(started.elapsed()).await;
-                        started = Instant::now();
-                    }
+    pub(super) fn dropping(self: &Arc<Self>) -> Job {
+        let own = Arc::clone(self);
+        Job::new("dropping the rows of users who left", PAUSE, Some(Trigger::Shard), move || {
+            Arc::clone(&own).drop_all()
+        })
+    }
+
+    async fn drop_all(self: Arc<Self>) -> Result<(), Error> {
+        loop {
+            let uids =
+                self.stores.shard.read(|conn| copies::being_dropped(conn).map_err(Error::from)).await?;
+            if uids.is_empty() {
+                return Ok(());
+            }
+            for uid in uids {
+                let mut started = Instant::now();
+                while !self.drop_some(uid, Extent::BACKGROUND).await? {
+                    // Nobody waits for this, so it sleeps as long as the step took, to spare the database.
+                    tokio::time::sleep(started.elapsed()).await;
+                    started = Instant::now();
                 }
             }
-        });
+        }
     }
 
     /// Runs `change` in a transaction, and again after dropping any rows that it finds in its way.

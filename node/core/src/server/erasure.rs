@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
+use eyrie_shared::Uid;
 use eyrie_shared::db::{Connection, StoreError};
-use eyrie_shared::{Tasks, Uid};
 use futures_util::FutureExt;
 
 use super::Server;
 use crate::auth::User;
+use crate::commons::Erase;
 use crate::error::Error;
-use crate::extension::{Event, RESUMING_PAUSE, StepwiseWrite};
+use crate::extension::{Event, Job, RESUMING_PAUSE, StepwiseWrite, Trigger};
 use crate::user_data::erase;
 
 impl Server {
@@ -23,8 +24,11 @@ impl Server {
         self.erasure().finish(uid).await
     }
 
-    pub(super) fn resume_erasures(self: &Arc<Self>, tasks: &Tasks) {
-        tasks.repeat("finishing erasures", RESUMING_PAUSE, &self.erasure(), StepwiseWrite::finish_all);
+    pub(super) fn resuming_erasures(self: &Arc<Self>) -> Job {
+        let erasure = self.erasure();
+        Job::new("finishing erasures", RESUMING_PAUSE, Some(Trigger::Shard), move || {
+            erasure.clone().finish_all()
+        })
     }
 
     fn erasure(self: &Arc<Self>) -> StepwiseWrite<()> {
@@ -42,25 +46,17 @@ impl Server {
 
     /// Follows an erasure on the shard.
     pub(super) async fn finish_erasure(&self, uid: Uid) -> Result<(), Error> {
-        if self.stores.has_commons() {
-            self.stores.commons().await?.write(uid.get(), self.commons_eraser(uid)).await?;
+        if self.stores.commons.is_some() {
+            self.stores.ask_commons(Erase { uid, is_trial: false, more: self.hooks.commons.clone() }).await?;
         }
         self.announce(Event::Erased(uid)).await
     }
 
     /// Erases and rolls back, so that while the commons takes no writes nothing is erased, rather than half.
     async fn try_erasing_from_commons(&self, uid: Uid) -> Result<(), Error> {
-        let erase = self.commons_eraser(uid);
-        let trial =
-            move |conn: &mut Connection| erase(conn).and(Err::<(), _>(Error::internal("rolled back")));
-        match self.stores.commons().await?.write(uid.get(), trial).await {
+        match self.stores.ask_commons(Erase { uid, is_trial: true, more: self.hooks.commons.clone() }).await {
             Err(error) if error.as_db().is_some() => Err(error),
             _ => Ok(()),
         }
-    }
-
-    fn commons_eraser(&self, uid: Uid) -> impl Fn(&mut Connection) -> Result<(), Error> + use<> {
-        let erasers = self.hooks.commons_erasers.clone();
-        move |conn| erasers.iter().try_for_each(|erase| erase(conn, uid))
     }
 }

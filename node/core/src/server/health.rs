@@ -8,16 +8,13 @@ use eyrie_shared::{Tasks, lock};
 use futures_util::future::OptionFuture;
 
 use super::Server;
+use crate::commons::Access;
 
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// Why the last trial write to each store failed. Anyone may ask for a heartbeat, so that makes none itself
+/// Why the last trial write to the shard failed. Anyone may ask for a heartbeat, so that makes none itself
 /// unless this one has failed.
-#[derive(Default)]
-pub(super) struct WriteFaults {
-    shard: Mutex<Option<DbError>>,
-    commons: Mutex<Option<DbError>>,
-}
+pub(super) type WriteFault = Mutex<Option<DbError>>;
 
 impl Server {
     pub(super) fn start_checking_writes(self: &Arc<Self>, tasks: &Tasks) {
@@ -27,15 +24,10 @@ impl Server {
             self,
             |own| async move { own.try_writing_to_shard().await },
         );
-        if self.stores.has_commons() {
-            tasks.repeat("writing to the commons", PAUSE, self, |own| async move {
-                own.try_writing_to_commons().await
-            });
-        }
     }
 
     pub(super) fn shard_fault(&self) -> Option<DbError> {
-        lock(&self.write_faults.shard).clone()
+        lock(&self.write_fault).clone()
     }
 
     /// Each store under its name in the heartbeat.
@@ -46,11 +38,7 @@ impl Server {
                 .await
                 .unwrap_or(Ok(()))
         };
-        let commons = self.stores.has_commons().then_some(async {
-            self.stores.commons().await?.ping().await?;
-            let fault = lock(&self.write_faults.commons).clone();
-            OptionFuture::from(fault.map(|_| self.try_writing_to_commons())).await.unwrap_or(Ok(()))
-        });
+        let commons = self.stores.commons.as_ref().map(Access::check);
         let (shard, commons, redis) =
             tokio::join!(shard, OptionFuture::from(commons), self.verifier.nonces.ping());
         let shard = shard
@@ -58,20 +46,14 @@ impl Server {
             .and_then(|()| self.verifier.shard.check())
             .and_then(|()| self.verifier.freshness.check());
         let mut stores = vec![("database", shard)];
-        stores.extend(commons.map(|commons| ("commons", commons.map_err(|error| error.to_string()))));
+        stores.extend(commons.map(|commons| ("commons", commons)));
         stores.extend(redis.map(|redis| ("redis", redis.map_err(|error| error.to_string()))));
         stores
     }
 
     async fn try_writing_to_shard(&self) -> Result<(), DbError> {
         let outcome = self.stores.shard.check_writing().await;
-        *lock(&self.write_faults.shard) = outcome.clone().err();
-        outcome
-    }
-
-    async fn try_writing_to_commons(&self) -> Result<(), DbError> {
-        let outcome = async { self.stores.commons().await?.check_writing().await }.await;
-        *lock(&self.write_faults.commons) = outcome.clone().err();
+        *lock(&self.write_fault) = outcome.clone().err();
         outcome
     }
 }

@@ -14,7 +14,7 @@ mod restores;
 mod routes;
 mod snapshots;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use eyrie_migrations::{History, MigrationError, StoreKind};
@@ -22,10 +22,10 @@ use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::http::{Limits, Refusals, Spool};
 use eyrie_shared::settings::SettingsError;
-use eyrie_shared::{Clock, Tasks, lock};
-use tokio::sync::oneshot;
+use eyrie_shared::{Clock, Tasks};
 
 use crate::auth::{AuthSettings, Callers, HawkLayer, Verifier};
+use crate::commons::Access;
 use crate::error::Error;
 use crate::extension::{self, Event, Extension, Job, Registrations};
 use crate::gate;
@@ -35,9 +35,6 @@ pub use archive::Archive;
 use routes::Routes;
 pub use snapshots::CopyCheck;
 
-/// How long the start waits for the first run of the background work.
-const FIRST_RUN_PATIENCE: Duration = Duration::from_secs(1);
-
 /// An extension, and who may call its routes.
 pub type Mounted = (Arc<dyn Extension>, Callers);
 
@@ -45,7 +42,7 @@ pub type Mounted = (Arc<dyn Extension>, Callers);
 pub struct ServerParts {
     pub auth: AuthSettings,
     pub shard_url: DatabaseUrl,
-    pub commons_url: Option<DatabaseUrl>,
+    pub commons: Option<Access>,
     pub database: DatabaseSettings,
     pub limits: Limits,
     pub clock: Clock,
@@ -73,7 +70,7 @@ pub struct Server {
     directory_file: Option<u64>,
     /// For large exports.
     spool: Spool,
-    write_faults: health::WriteFaults,
+    write_fault: health::WriteFault,
 }
 
 /// Why a node could not start.
@@ -99,6 +96,10 @@ pub enum StartError {
     Catalog(#[from] CatalogError),
     #[error(transparent)]
     Database(#[from] DbError),
+    #[error(
+        "the extension `{0}` has tables of its own in the commons, so this node needs `url` under [commons]"
+    )]
+    NeedsCommons(&'static str),
     #[error("cannot finish the restore: {0}")]
     Restore(Error),
     #[error("the extension `{0}` cannot start: {1}")]
@@ -112,7 +113,7 @@ impl Server {
         let ServerParts {
             auth,
             shard_url,
-            commons_url,
+            commons,
             database,
             limits,
             clock,
@@ -126,9 +127,14 @@ impl Server {
         let started = clock.seconds();
         let histories: Vec<History> =
             extensions.iter().map(|(extension, _)| extension::history(&**extension)).collect();
-        let stores = Arc::new(
-            Stores::open(shard_url, commons_url, database, histories.clone(), clock.millis(), &tasks).await?,
-        );
+        let is_linked = matches!(commons, Some(Access::Linked(_)));
+        for ((extension, _), history) in extensions.iter().zip(&histories) {
+            if is_linked && history.version(StoreKind::Commons) > 0 && extension.commons_duties().is_none() {
+                return Err(StartError::NeedsCommons(extension.name()));
+            }
+        }
+        let stores =
+            Arc::new(Stores::open(shard_url, commons, database, &histories, clock.millis(), &tasks).await?);
         let catalog =
             open_catalog(&stores.shard, extensions.iter().map(|(extension, _)| &**extension)).await?;
         // An earlier process may have served requests up to this second, and their nonces went with it.
@@ -144,6 +150,9 @@ impl Server {
             let failed = |why: String| StartError::Extension(extension.name(), why);
             let mut added = Registrations::of(&**extension, &stores, limits, &clock, &tasks)
                 .map_err(|error| failed(error.to_string()))?;
+            if is_linked && added.commons.touch_users() {
+                return Err(StartError::NeedsCommons(extension.name()));
+            }
             if unserved.contains(&extension.name()) {
                 added.routes.clear();
                 added.documents.retain(|document| {
@@ -154,8 +163,7 @@ impl Server {
             routes.add(extension.name(), added.routes, added.documents, layer).map_err(failed)?;
             jobs.extend(added.jobs);
             hooks.shard_exporters.extend(added.shard_exporters);
-            hooks.commons_exporters.extend(added.commons_exporters);
-            hooks.commons_erasers.extend(added.commons_erasers);
+            hooks.commons.add(added.commons);
             hooks.move_preparers.extend(added.move_preparers);
             hooks.restorers.extend(added.restorers);
             hooks.notice_handlers.extend(added.notice_handlers);
@@ -173,14 +181,13 @@ impl Server {
             check_copy,
             refusals,
             directory_file,
-            write_faults: health::WriteFaults::default(),
+            write_fault: health::WriteFault::default(),
         });
         server.follow_restores(&tasks).await.map_err(StartError::Restore)?;
 
-        server.start_dropping(&tasks);
         server.start_checking_writes(&tasks);
-        server.resume_erasures(&tasks);
-        start_jobs(jobs, &tasks).await;
+        jobs.extend([server.dropping(), server.resuming_erasures()]);
+        Job::start_all(jobs, &server.stores, &tasks).await;
 
         let wait = (first_second * 1000 - server.clock.millis()).clamp(0, 1000);
         tokio::time::sleep(Duration::from_millis(wait.unsigned_abs())).await;
@@ -199,7 +206,7 @@ impl Server {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             protocol: eyrie_shared::PROTOCOL,
             problem: self.shard_fault().map(|fault| fault.to_string()),
-            commons_id: self.stores.commons_id(),
+            commons_id: self.stores.commons.as_ref().and_then(|commons| commons.news().id),
         })
     }
 
@@ -232,22 +239,4 @@ fn declaration(extension: &dyn Extension) -> Declaration {
         tables: extension.tables(),
         created,
     }
-}
-
-/// Waits for the first run of each, so that what a job keeps in memory is there for the first request.
-async fn start_jobs(jobs: Vec<Job>, tasks: &Tasks) {
-    let mut first_runs = Vec::new();
-    for Job { what, pause, run } in jobs {
-        let (done, first_run) = oneshot::channel::<()>();
-        first_runs.push(first_run);
-        tasks.repeat(what, pause, &Arc::new(Mutex::new(Some(done))), move |done| {
-            let (done, running) = (lock(&done).take(), run());
-            async move {
-                let outcome = running.await;
-                drop(done);
-                outcome
-            }
-        });
-    }
-    let _ = tokio::time::timeout(FIRST_RUN_PATIENCE, futures_util::future::join_all(first_runs)).await;
 }

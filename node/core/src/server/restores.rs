@@ -45,6 +45,7 @@ impl Server {
             return Ok(());
         };
         self.announce(Event::Restored).await?;
+        self.stores.wake_jobs();
         let mut after = (!self.hooks.restorers.is_empty()).then_some(Uid::MIN);
         while let Some(start) = after {
             let restorers = self.hooks.restorers.clone();

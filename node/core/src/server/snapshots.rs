@@ -34,8 +34,11 @@ pub(super) async fn send(
     Extension(ReplySigner(sign)): Extension<ReplySigner>,
     Call(wanted): Call<Wanted>,
 ) -> Result<impl IntoResponse, Error> {
-    let database =
-        if wanted == Wanted::Commons { server.stores.commons().await? } else { &server.stores.shard };
+    let database = if wanted == Wanted::Commons {
+        server.stores.commons_database().await?
+    } else {
+        &server.stores.shard
+    };
     let url = database.url().clone();
     let (running, ended) = tokio::sync::oneshot::channel::<()>();
     let writing = tokio::task::spawn_blocking(move || {

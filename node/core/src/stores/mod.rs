@@ -1,12 +1,12 @@
 //! A node's databases: its own shard, and the commons.
 
-mod commons;
 mod disk_space;
 pub(crate) mod downtimes;
 pub(crate) mod mark;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use diesel::prelude::*;
 use eyrie_migrations::shard::shard;
@@ -14,8 +14,10 @@ use eyrie_migrations::{History, MigrationError, StoreKind};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::{Tasks, random_hex};
 
-pub use commons::Commons;
 pub(crate) use disk_space::DiskSpace;
+
+use crate::commons::{Access, Operation};
+use crate::error::Error;
 
 pub(crate) struct Stores {
     pub shard: Database,
@@ -24,42 +26,47 @@ pub(crate) struct Stores {
     pub used_before: bool,
     pub downtimes: Vec<Range<i64>>,
     pub disk: Arc<DiskSpace>,
-    commons: Option<Commons>,
+    pub commons: Option<Access>,
+    /// Each job that waits for a change runs when this rises.
+    pub wakes: AtomicU64,
 }
 
 impl Stores {
     /// Connects, and applies the migrations.
     pub async fn open(
         shard_url: DatabaseUrl,
-        commons_url: Option<DatabaseUrl>,
+        commons: Option<Access>,
         settings: DatabaseSettings,
-        extensions: Vec<History>,
+        extensions: &[History],
         now: i64,
         tasks: &Tasks,
     ) -> Result<Self, MigrationError> {
         let shard = Database::new(shard_url, settings);
-        StoreKind::Shard.migrate_with(&extensions, &shard).await?;
+        StoreKind::Shard.migrate_with(extensions, &shard).await?;
         let (shard_id, used_before) = identify(&shard).await?;
         let downtimes =
             shard.write(0, move |conn| downtimes::note_start(conn, now).map_err(DbError::from)).await?;
-        let commons = match commons_url {
-            Some(url) => Some(Commons::open(url, settings, extensions).await?),
-            None => None,
-        };
-        Ok(Self { disk: DiskSpace::watch(&shard, tasks), shard, shard_id, used_before, downtimes, commons })
+        if let Some(commons) = &commons {
+            commons.start(&shard_id, tasks).await?;
+        }
+        let (disk, wakes) = (DiskSpace::watch(&shard, tasks), AtomicU64::new(0));
+        Ok(Self { shard, shard_id, used_before, downtimes, disk, commons, wakes })
     }
 
-    pub fn has_commons(&self) -> bool {
-        self.commons.is_some()
+    pub fn wake_jobs(&self) {
+        self.wakes.fetch_add(1, Relaxed);
     }
 
-    /// The commons' random id, once the node has reached it.
-    pub fn commons_id(&self) -> Option<String> {
-        self.commons.as_ref()?.id.get().cloned()
+    pub async fn ask_commons<Op: Operation>(&self, operation: Op) -> Result<Op::Reply, Error> {
+        self.commons()?.run(operation, &self.shard_id).await
     }
 
-    pub async fn commons(&self) -> Result<&Database, DbError> {
-        self.commons.as_ref().ok_or_else(|| DbError::unexpected("this node has no commons"))?.database().await
+    pub async fn commons_database(&self) -> Result<&Database, DbError> {
+        self.commons()?.database().await
+    }
+
+    fn commons(&self) -> Result<&Access, DbError> {
+        self.commons.as_ref().ok_or_else(|| DbError::unexpected("this node has no commons"))
     }
 }
 

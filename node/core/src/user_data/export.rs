@@ -8,14 +8,11 @@ use eyrie_shared::db::Connection;
 use eyrie_shared::db::table::Cursor;
 use indexmap::IndexMap;
 use serde::Serialize;
-use serde_json::value::RawValue;
 
 use super::Catalog;
 use super::table::Table;
+use crate::commons::{Members, members_of};
 use crate::error::Error;
-
-/// Members of the export. They stay text, so that numbers of any size come out as they went in.
-pub(crate) type Members = IndexMap<String, Box<RawValue>>;
 
 /// An extension's own way to show a user's data.
 #[derive(Clone)]
@@ -40,11 +37,7 @@ impl Exporter {
         extension: &'static str,
         export: impl Fn(&mut Connection, Uid) -> Result<T, Error> + Send + Sync + 'static,
     ) -> Self {
-        let members = move |conn: &mut Connection, uid| {
-            let object = serde_json::to_string(&export(conn, uid)?).map_err(Error::internal)?;
-            serde_json::from_str(&object)
-                .map_err(|_| Error::internal(format!("the export of `{extension}` is no JSON object")))
-        };
+        let members = move |conn: &mut Connection, uid| members_of(extension, &export(conn, uid)?);
         Self { extension, form: Form::Members(Arc::new(members)) }
     }
 
@@ -64,11 +57,7 @@ pub(crate) struct Export<Out> {
 }
 
 /// What those of `exporters` give that do not stream.
-pub(crate) fn members(
-    conn: &mut Connection,
-    exporters: &[Exporter],
-    uid: Uid,
-) -> Result<Vec<Members>, Error> {
+fn members(conn: &mut Connection, exporters: &[Exporter], uid: Uid) -> Result<Vec<Members>, Error> {
     let members = |exporter: &Exporter| match &exporter.form {
         Form::Members(members) => Some(members(conn, uid)),
         Form::Stream(..) => None,
