@@ -9,8 +9,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use eyrie_node::{Extension, Extensions};
 
 use crate::commands::{
-    apps, backup, call, dev, doctor, import, init, leaderboards, migrate, nodes, providers, recover, restore,
-    serve, sync, users,
+    apps, backup, call, dev, doctor, import, init, join, leaderboards, migrate, nodes, providers, recover,
+    restore, serve, sync, users,
 };
 use crate::{Settings, logging, output};
 
@@ -44,6 +44,8 @@ enum Command {
     Dev(dev::Args),
     /// Write a settings file with fresh secrets, for one machine
     Init(init::Args),
+    /// Make this machine a node of a cluster, with a code from `eyrie nodes invite`
+    Join(join::Args),
     /// Run the servers that the settings describe: token server, nodes, dashboard and site
     Serve,
     /// Send one signed request to a user's node, and print the reply's body
@@ -154,6 +156,7 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         }
         Command::Dev(args) => dev::run(args, extensions).await,
         Command::Init(args) => init::run(&args, config.as_deref()),
+        Command::Join(args) => join::run(&args, config.as_deref()).await,
         Command::Serve => serve::run(settings()?).await,
         Command::Call(args) => call::run(args, config.as_deref()).await,
         Command::Nodes(command) => nodes::run(command, &settings()?).await,

@@ -10,7 +10,7 @@ use eyrie_leaderboards::BoardOperator;
 use eyrie_migrations::safety_copy;
 use eyrie_node::commons::Commons;
 use eyrie_node::{Node, NodeParts, NodeSettings};
-use eyrie_node_assignment::{Directory, DirectorySettings, Service, assignment_server};
+use eyrie_node_assignment::{Directory, DirectorySettings, Joining, Service, assignment_server};
 use eyrie_shared::http::{HttpMetrics, Listener, Refusals, Transport};
 use eyrie_shared::{BaseUrl, Clock, Tasks, is_public_host};
 use eyrie_tokenserver::{Apps, DevProvider, Providers, TokenServer, TokenServerParts, TokenServerSettings};
@@ -142,6 +142,7 @@ impl Starter<'_> {
                 let router = assignment_server(
                     assignment,
                     directory.clone(),
+                    settings.tokenserver.as_ref().map(TokenServerSettings::url).transpose()?,
                     boards.merge(backups.routes(settings.limits.http, &self.tasks)),
                     settings.limits.http,
                     &self.tasks,
@@ -276,6 +277,18 @@ impl Starter<'_> {
             limits: self.settings.limits.http,
             tasks: self.tasks.clone(),
         };
+        let joining = Joining {
+            directory: directory.clone(),
+            limits: self.settings.limits.http,
+            app_settings: match self.commons {
+                Some(_) => Ok(self.settings.for_joined_nodes(Service::App)?),
+                None => {
+                    Err("the token server's settings need [commons], which a joined node reaches through it"
+                        .into())
+                }
+            },
+            sync_settings: self.settings.for_joined_nodes(Service::Sync)?,
+        };
         let server = TokenServer::open(TokenServerParts {
             settings: settings.clone(),
             providers,
@@ -285,7 +298,7 @@ impl Starter<'_> {
             clock: self.clock.clone(),
             tasks: self.tasks.clone(),
         });
-        let router = server.await?.router(commons_calls.routes());
+        let router = server.await?.router(commons_calls.routes().merge(joining.routes()));
         let Some(port) = &self.shared_port else {
             return self.serve("tokenserver", &settings.listen, router).await;
         };

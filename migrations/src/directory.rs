@@ -268,9 +268,22 @@ diesel::table! {
         name -> Text,
         /// What decides whom a subject names.
         origin -> Text,
-/// What its Sync users' keys end in, or empty.
-sync_domain -> Text,
+        /// What its Sync users' keys end in, or empty.
+        sync_domain -> Text,
         /// A digest of the allow-list that all users were last held against.
         allow_list -> Text,
+    }
+}
+
+diesel::table! {
+    /// The machines that may join as nodes.
+    #[sql_name = "eyrie_invitations"]
+    invitations (digest) {
+        /// Of the code.
+        digest -> Text,
+        url -> Text,
+        service -> Text,
+        capacity -> Integer,
+        expires_at -> BigInt,
     }
 }

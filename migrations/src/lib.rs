@@ -79,6 +79,7 @@ impl StoreKind {
                 migration!(Migration::of(self), "../sql/directory/0005"),
                 migration!(Migration::of(self), "../sql/directory/0006"),
                 migration!(Migration::of(self), "../sql/directory/0007"),
+                migration!(Migration::of(self), "../sql/directory/0008"),
             ],
             Self::Shard => vec![
                 migration!(Migration::of(self), "../sql/shard/0001"),

@@ -8,7 +8,7 @@ diesel::table! {
     shard (one) {
         one -> Integer,
         id -> Text,
-        }
+    }
 }
 
 diesel::table! {
@@ -176,4 +176,9 @@ diesel::table! {
         expires -> BigInt,
         fingerprint -> BigInt,
     }
+}
+
+/// The shard's id, once a node has opened it.
+pub fn stored_id(conn: &mut Connection) -> QueryResult<Option<String>> {
+    shard::table.select(shard::id).first(conn).optional()
 }

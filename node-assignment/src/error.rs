@@ -46,6 +46,8 @@ pub enum DirectoryError {
     NoSuchUser(Uid),
     #[error("{0} is not a registered {1} node; see `eyrie nodes list`")]
     NoSuchNode(String, Service),
+    #[error("this code is unknown, used or over an hour old; invite the node again (`eyrie nodes invite`)")]
+    NoSuchInvitation,
     /// The request makes no sense, whatever the directory holds.
     #[error("{0}")]
     Invalid(String),
@@ -140,6 +142,7 @@ impl From<DirectoryError> for ApiError {
                 .at(Location::Header, "Authorization")
                 .challenge("Bearer"),
             E::NoSuchUser(_) | E::NoSuchNode(..) => Self::not_found(text),
+            E::NoSuchInvitation => Self::new(StatusCode::FORBIDDEN, "invalid-code", text),
             E::Invalid(_) => Self::bad_request(text),
             E::Conflict(_) | E::NotSaved(_) | E::Sync(_) => Self::new(StatusCode::CONFLICT, "conflict", text),
         }

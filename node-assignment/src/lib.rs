@@ -42,9 +42,11 @@ pub use moves::{
     DEFAULT_CONCURRENCY, Goal, Move, Plan, Progress, ProgressReport, Rate, SavedUsers, Source, Transfer,
     Unfinished,
 };
-pub use nodes::{Download, Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing};
+pub use nodes::{
+    Download, Invitation, Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing,
+};
 pub use recovery::{RecoveryOptions, RecoveryReport, ShardReport};
-pub use server::{AssignmentSettings, assignment_server};
+pub use server::{AssignmentSettings, Joining, assignment_server};
 pub use service::Service;
 pub use settings::DirectorySettings;
 pub use store::backup_log::{BackupLease, BackupLog};

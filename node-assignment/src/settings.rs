@@ -87,6 +87,11 @@ impl DirectorySettings {
         })
     }
 
+    /// `app-1.0`, unless that is off.
+    pub fn usual_service(&self) -> Service {
+        if self.offers(Service::App) { Service::App } else { Service::Sync }
+    }
+
     /// Whether the service has its secret.
     pub fn offers(&self, service: Service) -> bool {
         match service {

@@ -7,6 +7,7 @@ use eyrie_node_assignment::MAX_URL_CHARACTERS;
 use eyrie_shared::settings::url_of;
 use eyrie_shared::{BaseUrl, Secret};
 
+use super::addresses::{Addresses, BEHIND_PROXY, listen_address};
 use crate::output;
 use crate::settings::DEFAULT_FILE;
 use crate::settings::likely_mistakes::blocked_port;
@@ -28,25 +29,10 @@ pub struct Args {
     listen: Option<SocketAddr>,
 }
 
-fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let text = text.trim().to_lowercase().replace("localhost:", "127.0.0.1:");
-    text.parse().map_err(|_| "expected an IP address and a port, such as 0.0.0.0:8000 or [::]:8000")
-}
-
-/// Where the server is, for clients and on this machine.
-struct Addresses {
-    public_url: BaseUrl,
-    interface: String,
-    port: u16,
-    /// Whether clients reach the port itself, and no proxy.
-    direct: bool,
-}
-
 pub fn run(args: &Args, file: Option<&Path>) -> anyhow::Result<()> {
     let (file, addresses) = (file.unwrap_or(Path::new(DEFAULT_FILE)), args.addresses()?);
     let (settings, next_steps) = if args.sync { addresses.for_sync()? } else { addresses.for_apps()? };
-    let behind_proxy = "\n# Believe the proxy on this machine about each client's address.\n[http]\ntrusted_proxies = [\"127.0.0.1\"]\n";
-    match write_private(file, &if addresses.direct { settings } else { settings + behind_proxy }) {
+    match write_private(file, &if addresses.direct { settings } else { settings + BEHIND_PROXY }) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             bail!(
                 "{} already exists, and is never overwritten; move it away, or name another with --config",
@@ -78,17 +64,7 @@ impl Args {
             "no client can connect to {}; give that as --listen, and this machine's name as --public-url",
             public_url.host()
         );
-        // With a port of its own and no TLS, the address is ours to listen on. Otherwise a proxy has it.
-        let direct = !public_url.is_https() && public_url.port() != 80 && public_url.prefix().is_empty();
-        let (interface, port) = match (self.listen, public_url.host()) {
-            (Some(SocketAddr::V6(listen)), _) => (format!("[{}]", listen.ip()), listen.port()),
-            (Some(listen), _) => (listen.ip().to_string(), listen.port()),
-            _ if !direct => ("127.0.0.1".to_owned(), 8000),
-            (_, "localhost") => ("127.0.0.1".to_owned(), public_url.port()),
-            (_, host) if public_url.is_confidential() => (host.to_owned(), public_url.port()),
-            _ => ("0.0.0.0".to_owned(), public_url.port()),
-        };
-        Ok(Addresses { public_url, interface, port, direct })
+        Ok(Addresses::new(public_url, self.listen, 8000))
     }
 }
 

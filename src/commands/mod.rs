@@ -1,5 +1,6 @@
 //! One module for each command, or each family of them.
 
+mod addresses;
 pub mod apps;
 pub mod backup;
 pub mod call;
@@ -7,6 +8,7 @@ pub mod dev;
 pub mod doctor;
 pub mod import;
 pub mod init;
+pub mod join;
 pub mod leaderboards;
 pub mod migrate;
 mod moving;

@@ -1,7 +1,7 @@
 use std::num::NonZeroU8;
 use std::time::Instant;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{
     DEFAULT_CONCURRENCY, Directory, Goal, Kind, NodeChange, NodeInfo, Progress, Service, Source,
@@ -13,7 +13,24 @@ use crate::{Settings, output};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Register a node, so that new users are placed on it
+    /// Print the command with which another machine joins as a node; it works once, for an hour
+    Invite {
+        /// The public URL that the new node will have
+        url: BaseUrl,
+        /// How many users it may hold
+        #[arg(long, value_name = "N")]
+        capacity: i32,
+        /// app-1.0, or sync-1.5 for Firefox [default: app-1.0 if the settings have `master_secrets`]
+        #[arg(long)]
+        service: Option<Service>,
+        /// Where the new machine reaches the token server [default: `tokenserver.public_url`]
+        #[arg(long, value_name = "URL")]
+        tokenserver_url: Option<BaseUrl>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Register a node that you have set up by hand, so that new users are placed on it
     #[command(mut_arg("capacity", |capacity| capacity.required(true)))]
     Add(Change),
     /// Print the `secrets` for a node's settings, the current one first; it need not be registered
@@ -155,6 +172,20 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             );
             secrets.iter().try_for_each(|secret| output::line(secret.expose()))
         }
+        Command::Invite { url, capacity, service, tokenserver_url, json } => {
+            let (directory, own) =
+                (open().await?, settings.tokenserver.as_ref().map(|server| server.url()).transpose()?);
+            let token_server = tokenserver_url
+                .or(own)
+                .context("these settings have no [tokenserver]; add --tokenserver-url")?;
+            let invitation =
+                directory.nodes.invite(settings.service(service), &url, capacity, &token_server).await?;
+            if json {
+                return output::json(&invitation);
+            }
+            eprintln!("Within an hour, run this on the new machine, and then `eyrie serve`:");
+            output::line(invitation.command)
+        }
         Command::Add(change) => {
             let (directory, service, url) = (open().await?, settings.service(change.service), &change.url);
             let node = directory.nodes.meet_and_add(service, url, change.columns()).await?;
@@ -185,9 +216,11 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
                 secret_command(service, &new_url)
             ))
         }
-        Command::Set(change) => change.show(
-            open().await?.nodes.set(settings.service(change.service), &change.url, change.columns()).await?,
-        ),
+        Command::Set(change) => {
+            let nodes = open().await?.nodes;
+            let service = nodes.service_meant(change.service, Some(&change.url)).await?;
+            change.show(nodes.set(service, &change.url, change.columns()).await?)
+        }
         Command::List { service, json } => {
             let mut nodes = open().await?.nodes.list().await?;
             nodes.retain(|node| service.is_none_or(|service| node.service == service.name()));
@@ -198,7 +231,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             if (abandon_data || from_backup.is_some()) && !force {
                 directory.nodes.check_lost(url.as_str()).await?;
             }
-            let service = bulk.service(&directory, Some(&url)).await?;
+            let service = directory.nodes.service_meant(bulk.service, Some(&url)).await?;
             let source = match from_backup {
                 Some(name) => {
                     let backups = settings.backups(Some(&directory), Clock::system())?;
@@ -210,7 +243,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
         }
         Command::Rebalance(bulk) => {
             let directory = open().await?;
-            let service = bulk.service(&directory, None).await?;
+            let service = settings.service(bulk.service);
             for node in directory.nodes.list().await?.iter().filter(|node| node.service == service.name()) {
                 if node.downed || node.backoff || !node.healthy {
                     eprintln!("{} gets no users: it is {}; see `eyrie nodes set`", node.url, state(node));
@@ -219,7 +252,8 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             bulk.run(&directory, &Goal::Rebalance(service)).await
         }
         Command::Remove { url, service, forget } => {
-            open().await?.nodes.remove(settings.service(service), &url, forget).await?;
+            let nodes = open().await?.nodes;
+            nodes.remove(nodes.service_meant(service, Some(&url)).await?, &url, forget).await?;
             output::line(format_args!("Removed {url}."))
         }
         Command::Unassign { url, service, force } => {
@@ -253,13 +287,6 @@ impl Change {
 }
 
 impl Bulk {
-    async fn service(&self, directory: &Directory, node: Option<&BaseUrl>) -> anyhow::Result<Service> {
-        match self.service {
-            Some(service) => Ok(service),
-            None => Ok(directory.moves.likely_service(node).await?),
-        }
-    }
-
     async fn run(&self, directory: &Directory, goal: &Goal) -> anyhow::Result<()> {
         if self.dry_run {
             let plan = directory.moves.plan(goal).await?;

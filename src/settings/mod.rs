@@ -1,5 +1,6 @@
 //! The settings file as a whole. Each section's own keys are declared by the crate that uses them.
 
+mod for_joined_nodes;
 pub mod likely_mistakes;
 mod mozilla;
 mod secret_files;
@@ -226,8 +227,7 @@ impl Settings {
 
     /// The service that a command means when it names none: `app-1.0`, unless that is off.
     pub fn service(&self, named: Option<Service>) -> Service {
-        let app_is_off = self.directory.as_ref().is_some_and(|directory| !directory.offers(Service::App));
-        named.unwrap_or(if app_is_off { Service::Sync } else { Service::App })
+        named.or(self.directory.as_ref().map(DirectorySettings::usual_service)).unwrap_or_default()
     }
 
     pub async fn open_directory(&self, clock: Clock) -> anyhow::Result<Directory> {

@@ -16,7 +16,7 @@ const QUOTA_BYTES: i64 = 2_097_152_000;
 
 /// The `[sync]` settings. The names are those of Mozilla's server. A limit that is not set
 /// has its default, unless that would contradict one that is.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct SyncSettings {
     max_post_records: Option<NonZeroU32>,

@@ -76,17 +76,6 @@ fn own_nodes(conn: &mut Connection, service: Service) -> QueryResult<Vec<Node>> 
 }
 
 impl Moves {
-    /// The service that an operator means who names none: that of the node, or else the one that is on.
-    pub async fn likely_service(&self, node: Option<&BaseUrl>) -> Result<Service, DirectoryError> {
-        for service in [Service::App, Service::Sync] {
-            let Some(url) = node.cloned() else { break };
-            if self.store.read(move |conn| Ok(nodes::find(conn, service, url.as_str())?)).await?.is_some() {
-                return Ok(service);
-            }
-        }
-        Ok(if self.store.settings.offers(Service::App) { Service::App } else { Service::Sync })
-    }
-
     /// What [`Moves::move_many`] would do now.
     pub async fn plan(&self, goal: &Goal) -> Result<Plan, DirectoryError> {
         let service = goal.service();

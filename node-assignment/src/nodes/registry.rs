@@ -133,6 +133,25 @@ impl Nodes {
         }
     }
 
+    /// The service that an operator means: the one that they name, or that of their node, or else the usual one.
+    pub async fn service_meant(
+        &self,
+        named: Option<Service>,
+        node: Option<&BaseUrl>,
+    ) -> Result<Service, DirectoryError> {
+        let usual = self.store.settings.usual_service();
+        let (None, Some(url)) = (named, node.cloned()) else { return Ok(named.unwrap_or(usual)) };
+        let look = move |conn: &mut Connection| {
+            for service in [usual, Service::App, Service::Sync] {
+                if find(conn, service, url.as_str())?.is_some() {
+                    return Ok(service);
+                }
+            }
+            Ok(usual)
+        };
+        self.store.read(look).await
+    }
+
     /// The nodes of every service, in the order they were added.
     pub async fn list(&self) -> Result<Vec<NodeInfo>, DirectoryError> {
         self.store
@@ -228,7 +247,7 @@ impl Nodes {
 }
 
 impl NodeChange {
-    fn check(&self) -> Result<(), DirectoryError> {
+    pub(super) fn check(&self) -> Result<(), DirectoryError> {
         let counts =
             [("capacity", self.capacity), ("available", self.available), ("current_load", self.current_load)];
         match counts.into_iter().find(|(_, count)| count.is_some_and(i32::is_negative)) {

@@ -57,10 +57,7 @@ struct Order {
 
 impl Order {
     async fn service(&self, server: &Server) -> Result<Service, DirectoryError> {
-        match self.service {
-            Some(service) => Ok(service),
-            None => server.directory.moves.likely_service(self.url.as_ref()).await,
-        }
+        server.directory.nodes.service_meant(self.service, self.url.as_ref()).await
     }
 }
 

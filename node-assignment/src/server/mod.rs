@@ -1,6 +1,7 @@
 //! The node assignment server: the operator's API and dashboard, and placement for token servers.
 
 mod jobs;
+mod joining;
 mod nodes;
 mod users;
 
@@ -15,9 +16,11 @@ use axum::routing::post;
 use axum::{Json, Router};
 use eyrie_shared::http::{self, ApiError, Limits};
 use eyrie_shared::pages;
-use eyrie_shared::{Secret, Tasks};
+use eyrie_shared::{BaseUrl, Secret, Tasks};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+
+pub use joining::Joining;
 
 use crate::login::{Verdict, placement_path};
 use crate::nodes::probes;
@@ -57,6 +60,8 @@ fn default_probe_failures() -> NonZeroU16 {
 struct Server {
     directory: Directory,
     limits: Limits,
+    /// Where invited machines join, if this process knows.
+    token_server: Option<BaseUrl>,
     jobs: jobs::Jobs,
     tasks: Tasks,
 }
@@ -67,6 +72,7 @@ type Api = Router<Arc<Server>>;
 pub fn assignment_server(
     settings: &AssignmentSettings,
     directory: Directory,
+    token_server: Option<BaseUrl>,
     more: Router,
     limits: Limits,
     tasks: &Tasks,
@@ -83,7 +89,8 @@ pub fn assignment_server(
         .merge(placement.route_layer(behind(directory.login.placement_keys())))
         .merge(pages::asset_routes::<Dashboard, _>(""));
     let health = directory.store.health_routes();
-    let server = Server { directory, limits, jobs: jobs::Jobs::default(), tasks: tasks.clone() };
+    let server =
+        Server { directory, limits, token_server, jobs: jobs::Jobs::default(), tasks: tasks.clone() };
     http::mount(routes.with_state(Arc::new(server)).merge(health), None)
 }
 

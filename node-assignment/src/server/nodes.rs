@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Api, Body, Server};
-use crate::{DirectoryError, NodeChange, NodeInfo, Service};
+use crate::{DirectoryError, Invitation, NodeChange, NodeInfo, Service};
 
 pub(super) fn routes() -> Api {
     Api::new()
@@ -23,6 +23,7 @@ pub(super) fn routes() -> Api {
             get(async |State(server): State<Arc<Server>>| server.directory.sync.refusals().await.map(Json)),
         )
         .route("/api/nodes", get(list).post(add).patch(set).delete(remove))
+        .route("/api/nodes/invite", post(invite))
         .route("/api/nodes/rename", post(rename))
         .route("/api/nodes/secret", post(secret))
         .route("/api/nodes/unassign", post(unassign))
@@ -35,7 +36,11 @@ async fn overview(State(server): State<Arc<Server>>) -> Result<Json<Value>, Dire
         tokio::try_join!(directory.nodes.list(), directory.moves.unfinished(), directory.gates.backlog())?;
     let (shards, missing_data) =
         tokio::try_join!(directory.recovery.shards(), directory.users.missing_data())?;
+    let services = Vec::from_iter(
+        [Service::App, Service::Sync].into_iter().filter(|service| directory.settings().offers(*service)),
+    );
     Ok(Json(json!({
+        "services": services, "tokenserver_url": server.token_server,
         "now": directory.store.clock.millis(), "nodes": nodes, "moves": moves, "backlog": backlog,
         "jobs": server.jobs.list(), "shards": shards, "missing_data": missing_data,
     })))
@@ -49,8 +54,7 @@ async fn list(State(server): State<Arc<Server>>) -> Result<Json<Vec<NodeInfo>>, 
 #[serde(deny_unknown_fields)]
 struct Columns {
     url: BaseUrl,
-    #[serde(default)]
-    service: Service,
+    service: Option<Service>,
     #[serde(flatten)]
     change: NodeChange,
 }
@@ -59,17 +63,43 @@ async fn add(
     State(server): State<Arc<Server>>,
     Body(node): Body<Columns>,
 ) -> Result<(StatusCode, Json<NodeInfo>), DirectoryError> {
-    Ok((
-        StatusCode::CREATED,
-        Json(server.directory.nodes.meet_and_add(node.service, &node.url, node.change).await?),
-    ))
+    let (nodes, service) =
+        (&server.directory.nodes, node.service.unwrap_or(server.directory.settings().usual_service()));
+    Ok((StatusCode::CREATED, Json(nodes.meet_and_add(service, &node.url, node.change).await?)))
 }
 
 async fn set(
     State(server): State<Arc<Server>>,
     Body(node): Body<Columns>,
 ) -> Result<Json<NodeInfo>, DirectoryError> {
-    server.directory.nodes.set(node.service, &node.url, node.change).await.map(Json)
+    let service = server.directory.nodes.service_meant(node.service, Some(&node.url)).await?;
+    server.directory.nodes.set(service, &node.url, node.change).await.map(Json)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Guest {
+    url: BaseUrl,
+    capacity: i32,
+    service: Option<Service>,
+    tokenserver_url: Option<BaseUrl>,
+}
+
+async fn invite(
+    State(server): State<Arc<Server>>,
+    Body(Guest { url, capacity, service, tokenserver_url }): Body<Guest>,
+) -> Result<(StatusCode, Json<Invitation>), DirectoryError> {
+    let missing = || {
+        DirectoryError::Invalid(
+            "`tokenserver_url` is needed, since these settings have no [tokenserver]".into(),
+        )
+    };
+    let token_server = tokenserver_url.or(server.token_server.clone()).ok_or_else(missing)?;
+    let service = service.unwrap_or(server.directory.settings().usual_service());
+    Ok((
+        StatusCode::CREATED,
+        Json(server.directory.nodes.invite(service, &url, capacity, &token_server).await?),
+    ))
 }
 
 #[derive(Deserialize)]
@@ -89,8 +119,7 @@ async fn rename(
 #[derive(Deserialize)]
 struct Removal {
     url: BaseUrl,
-    #[serde(default)]
-    service: Service,
+    service: Option<Service>,
     #[serde(default)]
     forget: bool,
 }
@@ -100,6 +129,7 @@ async fn remove(
     query: Result<Query<Removal>, QueryRejection>,
 ) -> Result<StatusCode, ApiError> {
     let Query(Removal { url, service, forget }) = query?;
+    let service = server.directory.nodes.service_meant(service, Some(&url)).await?;
     server.directory.nodes.remove(service, &url, forget).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -116,16 +146,16 @@ struct Unassignment {
 #[serde(deny_unknown_fields)]
 struct NamedWithService {
     url: BaseUrl,
-    #[serde(default)]
-    service: Service,
+    service: Option<Service>,
 }
 
 async fn secret(
     State(server): State<Arc<Server>>,
     Body(NamedWithService { url, service }): Body<NamedWithService>,
-) -> Json<Value> {
+) -> Result<Json<Value>, DirectoryError> {
+    let service = server.directory.nodes.service_meant(service, Some(&url)).await?;
     let secrets = server.directory.store.settings.node_secrets(service, &url);
-    Json(json!({"secrets": secrets.iter().map(Secret::expose).collect::<Vec<_>>()}))
+    Ok(Json(json!({"secrets": secrets.iter().map(Secret::expose).collect::<Vec<_>>()})))
 }
 
 async fn unassign(

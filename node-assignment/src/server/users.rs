@@ -73,8 +73,20 @@ async fn count(
     ))
 }
 
-async fn purge(State(server): State<Arc<Server>>, Body(options): Body<PurgeOptions>) -> Answer<PurgeReport> {
-    server.directory.sync.purge(&options).await.map(Json)
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Purge {
+    service: Option<Service>,
+    #[serde(flatten)]
+    options: PurgeOptions,
+}
+
+async fn purge(
+    State(server): State<Arc<Server>>,
+    Body(Purge { service, options }): Body<Purge>,
+) -> Answer<PurgeReport> {
+    let service = service.unwrap_or(server.directory.settings().usual_service());
+    server.directory.sync.purge(&PurgeOptions { service, ..options }).await.map(Json)
 }
 
 #[derive(Deserialize)]

@@ -20,6 +20,8 @@ pub mod gate;
 #[cfg(feature = "server")]
 pub mod greeting;
 pub mod hawk;
+#[cfg(feature = "server")]
+pub mod join;
 pub mod keys;
 mod service;
 #[cfg(feature = "server")]

@@ -2,6 +2,7 @@
 
 mod backups;
 mod directory;
+mod joined;
 mod permissions;
 mod rollbacks;
 mod sync;
@@ -273,6 +274,14 @@ impl Findings {
                     "storage",
                     outcome.map_err(|error| error.to_string()),
                     "its database answers",
+                );
+            }
+            if let Some(url) = &node.tokenserver_url {
+                let outcome = joined::check_token_server(url, node, settings).await;
+                self.add_outcome(
+                    &format!("token server {url}"),
+                    outcome.map_err(|error| output::explain(&error)),
+                    "it serves this node the commons",
                 );
             }
             if let Some(url) = &node.redis_url {

@@ -55,6 +55,13 @@ impl Link {
         Ok(Arc::new(Self { http, token_server, node, secrets, patience, clock, news }))
     }
 
+    /// Whether the token server takes this node's calls, and its commons is well.
+    pub async fn check(&self, shard: &str) -> Result<(), DbError> {
+        let unknown = self.news.borrow().clone();
+        let news: News = self.call(Call { shard, operation: WAIT }, &unknown, self.patience).await?;
+        news.problem.map_or(Ok(()), |problem| Err(DbError::Unavailable(problem)))
+    }
+
     /// Keeps one request waiting for news.
     pub(super) fn start(self: &Arc<Self>, shard: &str, tasks: &Tasks) {
         let state = (Arc::clone(self), shard.to_owned());

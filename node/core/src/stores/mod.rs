@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use diesel::prelude::*;
-use eyrie_migrations::shard::shard;
+use eyrie_migrations::shard::{shard, stored_id};
 use eyrie_migrations::{History, MigrationError, StoreKind};
 use eyrie_shared::db::{Database, DatabaseSettings, DatabaseUrl, DbError};
 use eyrie_shared::{Tasks, random_hex};
@@ -73,7 +73,7 @@ impl Stores {
 /// The shard's id, and whether an earlier process had given it one.
 async fn identify(database: &Database) -> Result<(String, bool), DbError> {
     let find_or_make = |conn: &mut _| {
-        if let Some(id) = shard::table.select(shard::id).first(conn).optional()? {
+        if let Some(id) = stored_id(conn)? {
             return Ok((id, true));
         }
         let id = random_hex::<16>();

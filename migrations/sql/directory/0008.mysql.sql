@@ -1,0 +1,7 @@
+CREATE TABLE IF NOT EXISTS eyrie_invitations (
+    digest VARBINARY(32) NOT NULL PRIMARY KEY,
+    url VARBINARY(64) NOT NULL,
+    service VARBINARY(32) NOT NULL,
+    capacity INTEGER NOT NULL,
+    expires_at BIGINT NOT NULL
+) ENGINE = InnoDB;
