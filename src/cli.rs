@@ -9,8 +9,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use eyrie_node::{Extension, Extensions};
 
 use crate::commands::{
-    apps, backup, call, dev, doctor, import, init, join, leaderboards, migrate, nodes, providers, recover,
-    restore, serve, sync, users,
+    apps, backup, call, dev, doctor, import, init, jobs, join, leaderboards, migrate, nodes, providers,
+    recover, restore, serve, sync, users,
 };
 use crate::{Settings, logging, output};
 
@@ -53,6 +53,9 @@ enum Command {
     /// Register, inspect, drain and remove nodes
     #[command(subcommand)]
     Nodes(nodes::Command),
+    /// List and stop drains and rebalances
+    #[command(subcommand)]
+    Jobs(jobs::Command),
     /// Inspect, move, lock out and delete users
     #[command(subcommand)]
     Users(users::Command),
@@ -160,6 +163,7 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         Command::Serve => serve::run(settings()?).await,
         Command::Call(args) => call::run(args, config.as_deref()).await,
         Command::Nodes(command) => nodes::run(command, &settings()?).await,
+        Command::Jobs(command) => jobs::run(command, &settings()?).await,
         Command::Users(command) => users::run(command, &settings()?).await,
         Command::Apps(command) => apps::run(command, &settings()?).await,
         Command::Providers(command) => providers::run(command, &settings()?).await,

@@ -88,6 +88,8 @@ diesel::table! {
         started_at -> BigInt,
         /// Whether the data comes from a backup, and not from the old node. The two URLs may then be one.
         is_from_backup -> Bool,
+        /// The drain or rebalance that began it, or 0.
+        job -> BigInt,
     }
 }
 
@@ -285,5 +287,19 @@ diesel::table! {
         service -> Text,
         capacity -> Integer,
         expires_at -> BigInt,
+    }
+}
+
+diesel::table! {
+    /// The last drains and rebalances.
+    #[sql_name = "eyrie_jobs"]
+    jobs (id) {
+        id -> BigInt,
+        /// The URL of the node that it empties.
+        drains -> Nullable<Text>,
+        /// Until when it counts as running, in Unix milliseconds. It is 0 once it has ended.
+        claimed_until -> BigInt,
+        /// JSON.
+        job -> Text,
     }
 }

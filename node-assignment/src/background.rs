@@ -10,7 +10,7 @@ const PURGE_PAUSE: Duration = Duration::from_secs(3600);
 
 impl Directory {
     /// Starts what every server on the directory does: it watches for stores that went back, retries the outbox,
-    /// finishes interrupted moves, and takes a node back once it answers, even if the server that probed it is gone.
+    /// finishes interrupted moves and jobs, and takes a node back once it answers, even if the server that probed it is gone.
     ///
     /// It returns after a first look at the nodes, so issue no token before.
     pub async fn start_background_work(&self, tasks: &Tasks) {
@@ -19,7 +19,8 @@ impl Directory {
         let pause = Duration::from_secs(1);
         let state = (self.moves.clone(), tasks.clone());
         tasks.repeat("finishing interrupted moves", pause, &state, |(moves, tasks)| async move {
-            moves.take_over_deserted(&tasks).await
+            moves.take_over_deserted(&tasks).await?;
+            moves.resume_deserted_jobs(&tasks).await
         });
         if self.store.settings.offers(Service::Sync) {
             tasks.repeat("purging replaced sync-1.5 data", PURGE_PAUSE, &self.sync, |sync| async move {

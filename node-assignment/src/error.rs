@@ -48,6 +48,10 @@ pub enum DirectoryError {
     NoSuchNode(String, Service),
     #[error("this code is unknown, used or over an hour old; invite the node again (`eyrie nodes invite`)")]
     NoSuchInvitation,
+    #[error("there is no job {0}")]
+    NoSuchJob(i64),
+    #[error("the job was stopped")]
+    JobStopped,
     /// The request makes no sense, whatever the directory holds.
     #[error("{0}")]
     Invalid(String),
@@ -141,10 +145,12 @@ impl From<DirectoryError> for ApiError {
             E::InvalidGeneration => Self::new(StatusCode::UNAUTHORIZED, "invalid-generation", text)
                 .at(Location::Header, "Authorization")
                 .challenge("Bearer"),
-            E::NoSuchUser(_) | E::NoSuchNode(..) => Self::not_found(text),
+            E::NoSuchUser(_) | E::NoSuchNode(..) | E::NoSuchJob(_) => Self::not_found(text),
             E::NoSuchInvitation => Self::new(StatusCode::FORBIDDEN, "invalid-code", text),
             E::Invalid(_) => Self::bad_request(text),
-            E::Conflict(_) | E::NotSaved(_) | E::Sync(_) => Self::new(StatusCode::CONFLICT, "conflict", text),
+            E::Conflict(_) | E::JobStopped | E::NotSaved(_) | E::Sync(_) => {
+                Self::new(StatusCode::CONFLICT, "conflict", text)
+            }
         }
     }
 }

@@ -39,8 +39,8 @@ pub use error::{CallError, DirectoryError};
 pub use gates::{Backlog, Delivery};
 pub use login::{Admission, DevicePolicy, SignIn, epoch_is};
 pub use moves::{
-    DEFAULT_CONCURRENCY, Goal, Move, Plan, Progress, ProgressReport, Rate, SavedUsers, Source, Transfer,
-    Unfinished,
+    DEFAULT_CONCURRENCY, Goal, JobInfo, JobState, Move, Plan, Progress, ProgressReport, Rate, Runner,
+    SavedUsers, Source, Transfer, Unfinished,
 };
 pub use nodes::{
     Download, Invitation, Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing,

@@ -8,6 +8,7 @@ pub mod dev;
 pub mod doctor;
 pub mod import;
 pub mod init;
+pub mod jobs;
 pub mod join;
 pub mod leaderboards;
 pub mod migrate;

@@ -1,10 +1,11 @@
-//! What the commands that move users or copy stores share: `--rate`, and the progress bar.
+//! What the commands that move users or copy stores share: `--rate`, Ctrl-C, and the progress bar.
 
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use anyhow::{Context, bail};
 use bytesize::ByteSize;
-use eyrie_node_assignment::{Progress, ProgressReport};
+use eyrie_node_assignment::{DirectoryError, Progress, ProgressReport};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 
 const DRAWING_PAUSE: Duration = Duration::from_millis(100);
@@ -43,6 +44,20 @@ pub async fn drawing<T>(picture: impl Fn() -> Picture, work: impl Future<Output 
     };
     bar.finish_and_clear();
     Ok(outcome)
+}
+
+/// Runs `work`. At an `interrupt` it runs `undo` instead, since a server would otherwise finish the moves under way.
+pub async fn undoing<T, U>(
+    work: impl Future<Output = Result<T, DirectoryError>>,
+    interrupt: impl Future<Output = ()>,
+    undo: impl Future<Output = Result<U, DirectoryError>>,
+) -> anyhow::Result<T> {
+    tokio::select! {
+        outcome = work => return Ok(outcome?),
+        () = interrupt => {}
+    }
+    undo.await.context("interrupted")?;
+    bail!("interrupted; the moves under way were undone")
 }
 
 pub fn of_moves(progress: &Progress) -> Picture {

@@ -4,11 +4,11 @@ use std::time::Instant;
 use anyhow::{Context, ensure};
 use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{
-    DEFAULT_CONCURRENCY, Directory, Goal, Kind, NodeChange, NodeInfo, Progress, Service, Source,
+    DEFAULT_CONCURRENCY, Directory, Goal, Kind, NodeChange, NodeInfo, Progress, Runner, Service, Source,
 };
-use eyrie_shared::{BaseUrl, Clock};
+use eyrie_shared::{BaseUrl, Clock, stop_signal};
 
-use super::moving::{RateLimit, drawing, of_moves};
+use super::moving::{RateLimit, drawing, of_moves, undoing};
 use crate::{Settings, output};
 
 #[derive(clap::Subcommand)]
@@ -302,12 +302,14 @@ impl Bulk {
             }
             return Ok(plan.check_room()?);
         }
-        let (progress, started) = (Progress::default(), Instant::now());
-        let outcome = drawing(
-            || of_moves(&progress),
-            directory.moves.move_many(goal, self.concurrency, self.limit.rate, &progress),
-        )
-        .await?;
+        let (progress, started, interrupt) = (Progress::default(), Instant::now(), stop_signal()?);
+        let job = directory.moves.begin_job(goal, self.concurrency, self.limit.rate, Runner::Command).await?;
+        let running = undoing(
+            directory.moves.run_job(&job, goal, &progress),
+            interrupt,
+            directory.moves.stop_job(job.info.id),
+        );
+        let outcome = drawing(|| of_moves(&progress), running).await?;
         let report = progress.report();
         outcome.map_err(|error| anyhow::anyhow!("stopped after {} user(s): {error}", report.moved))?;
         if self.json {
@@ -336,6 +338,7 @@ fn table(nodes: Vec<NodeInfo>) -> anyhow::Result<()> {
 fn state(node: &NodeInfo) -> String {
     let flags = [
         (node.downed, "downed"),
+        (node.draining, "draining"),
         (node.backoff, "backoff"),
         (!node.healthy, "failing"),
         (node.users >= node.capacity, "full"),

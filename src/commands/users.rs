@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::{Context, bail, ensure};
 use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{Delivery, Directory, PurgeOptions, Service, UserInfo};
-use eyrie_shared::{BaseUrl, Clock, Uid};
+use eyrie_shared::{BaseUrl, Clock, Uid, stop_signal};
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::moving::{RateLimit, drawing, of_moves};
+use super::moving::{RateLimit, drawing, of_moves, undoing};
 use crate::Settings;
 use crate::output::{self, iso_time};
 
@@ -213,6 +213,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             }
             let progress = eyrie_node_assignment::Progress::default();
             let moving = directory.moves.move_user(uid, &to, abandon_data, limit.rate, &progress);
+            let moving = undoing(moving, stop_signal()?, directory.moves.cancel(uid, None));
             report(drawing(|| of_moves(&progress), moving).await??, &format!("uid {uid} lives on {to}"))
         }
         Command::Restore { uid, from, json } => {

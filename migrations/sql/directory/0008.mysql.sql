@@ -5,3 +5,23 @@ CREATE TABLE IF NOT EXISTS eyrie_invitations (
     capacity INTEGER NOT NULL,
     expires_at BIGINT NOT NULL
 ) ENGINE = InnoDB;
+
+CREATE TABLE IF NOT EXISTS eyrie_jobs (
+    id BIGINT NOT NULL PRIMARY KEY,
+    drains VARBINARY(64),
+    claimed_until BIGINT NOT NULL,
+    job MEDIUMBLOB NOT NULL
+) ENGINE = InnoDB;
+
+-- MySQL has no ADD COLUMN IF NOT EXISTS.
+SET @change = IF(
+    EXISTS (
+        SELECT 1 FROM information_schema.columns
+        WHERE table_schema = DATABASE() AND table_name = 'eyrie_moves' AND column_name = 'job'
+    ),
+    'DO 0',
+    'ALTER TABLE eyrie_moves ADD COLUMN job BIGINT NOT NULL DEFAULT 0'
+);
+PREPARE change_table FROM @change;
+EXECUTE change_table;
+DEALLOCATE PREPARE change_table;

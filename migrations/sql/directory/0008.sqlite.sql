@@ -5,3 +5,12 @@ CREATE TABLE eyrie_invitations (
     capacity INTEGER NOT NULL,
     expires_at BIGINT NOT NULL
 );
+
+CREATE TABLE eyrie_jobs (
+    id BIGINT NOT NULL PRIMARY KEY,
+    drains TEXT,
+    claimed_until BIGINT NOT NULL,
+    job TEXT NOT NULL
+);
+
+ALTER TABLE eyrie_moves ADD COLUMN job BIGINT NOT NULL DEFAULT 0;

@@ -11,6 +11,7 @@ use eyrie_shared::gate::{GateCall, Step};
 use eyrie_shared::{Uid, on_backend};
 use serde::Serialize;
 
+use super::job::Job;
 use super::lease::{self, Lease, Unfinished};
 use crate::error::DirectoryError;
 use crate::gates::{enqueue, note_missing_data};
@@ -34,6 +35,9 @@ pub struct Move {
     /// The two URLs may then be one.
     #[serde(rename = "from_backup")]
     pub is_from_backup: bool,
+    /// The drain or rebalance that began it, or 0.
+    #[serde(skip)]
+    pub(super) job: i64,
 }
 
 /// A request to move users who are believed to live at `from`.
@@ -42,6 +46,8 @@ pub(super) struct Route {
     pub service: Service,
     pub from: String,
     pub to: String,
+    /// The drain or rebalance that asks, or 0.
+    pub job: i64,
 }
 
 /// Executes a statement whose text depends only on the length of the list `$uids`.
@@ -113,6 +119,7 @@ pub(super) fn begin(
         to_node,
         started_at: now,
         is_from_backup,
+        job: route.job,
     };
     let begun: Vec<Move> = leaving.iter().map(begin).collect();
     let uids: Vec<Uid> = begun.iter().map(|begun| begun.uid).collect();
@@ -125,7 +132,7 @@ pub(super) fn begin(
     diesel::update(counters::table.find("moves"))
         .set(counters::value.eq(counters::value + 1))
         .execute_cached(conn)?;
-    let row = |begun: &Move| -> [SqlValue; 7] {
+    let row = |begun: &Move| -> [SqlValue; 8] {
         [
             begun.uid.into(),
             begun.number.into(),
@@ -134,10 +141,11 @@ pub(super) fn begin(
             to_node.into(),
             now.into(),
             is_from_backup.into(),
+            route.job.into(),
         ]
     };
     let insert = Sql::new(
-        "INSERT INTO eyrie_moves (uid, number, from_url, to_url, to_node, started_at, is_from_backup) VALUES ",
+        "INSERT INTO eyrie_moves (uid, number, from_url, to_url, to_node, started_at, is_from_backup, job) VALUES ",
     );
     insert.push_rows(begun.iter().map(row)).execute(conn)?;
     lease.grant(conn, &begun, now)?;
@@ -169,8 +177,12 @@ fn reserve(
     now: i64,
 ) -> Result<Option<Reservation>, DirectoryError> {
     let (moving, mut leaving) = (Unfinished::of(conn, uids)?, Vec::new());
+    let spared = if route.job == 0 { Vec::new() } else { Job::live(conn, route.job)?.spared };
     for record in UserRow::by_uids(conn, uids)? {
-        if obstacle(&record).is_none() && record.is_app() == (route.service == Service::App) {
+        if obstacle(&record).is_none()
+            && !spared.contains(&record.uid)
+            && record.is_app() == (route.service == Service::App)
+        {
             let account = record.settle(conn, now)?;
             let is_moving = moving.iter().any(|unfinished| unfinished.begun.uid == record.uid);
             if !is_moving && account.home.as_deref().unwrap_or_default() == route.from {

@@ -13,9 +13,10 @@ use eyrie_shared::{BaseUrl, Uid, lock, nonzero};
 use futures_util::future::{join_all, try_join_all};
 
 use super::bookkeeping::{MOZILLAS_NODES, Route, own_node, with_data_left_at, would_overwrite};
+use super::job::Job;
 use super::mover::{Mover, Outcome};
 use super::plan::{Plan, Transfer};
-use super::{Moves, Progress, Rate, Source};
+use super::{Moves, Progress, ProgressReport, Source};
 use crate::error::{CallError, DirectoryError};
 use crate::nodes::{self, Node, NodeChange, canonical};
 use crate::service::Service;
@@ -39,9 +40,8 @@ pub enum Goal {
 
 /// One round of a drain or a rebalance.
 struct Round<'a> {
+    job: &'a Job,
     goal: &'a Goal,
-    concurrency: usize,
-    rate: Rate,
     progress: &'a Progress,
     /// It grows while the users are small. Large ones gain nothing from a group, and would wait in it.
     group_size: AtomicUsize,
@@ -49,6 +49,8 @@ struct Round<'a> {
     failure: OnceLock<DirectoryError>,
     /// The first refusal of one user's data, which holds up nobody else.
     unmovable: OnceLock<DirectoryError>,
+    /// Why a user was passed over. It matters only if nobody is left to go in their place.
+    excuse: Mutex<Option<DirectoryError>>,
 }
 
 impl Goal {
@@ -58,7 +60,7 @@ impl Goal {
         }
     }
 
-    fn source(&self) -> &Source {
+    pub(super) fn source(&self) -> &Source {
         match self {
             Self::Drain { source, .. } => source,
             Self::Rebalance(_) => &Source::OldNode,
@@ -76,7 +78,7 @@ fn own_nodes(conn: &mut Connection, service: Service) -> QueryResult<Vec<Node>> 
 }
 
 impl Moves {
-    /// What [`Moves::move_many`] would do now.
+    /// What a job with this goal would do now.
     pub async fn plan(&self, goal: &Goal) -> Result<Plan, DirectoryError> {
         let service = goal.service();
         let all = self.store.snapshot(move |conn| Ok(own_nodes(conn, service)?)).await?;
@@ -86,7 +88,9 @@ impl Moves {
                     "no sync-1.5 node is of the kind `eyrie`, and {MOZILLAS_NODES}"
                 )));
             }
+            let mut left_out: Vec<String> = all.iter().map(|node| canonical(&node.url)).collect();
             let mut nodes = self.distinct_shards(all, None, 2).await?;
+            left_out.retain(|url| nodes.iter().all(|node| canonical(&node.url) != *url));
             // A Sync node's load includes replaced uids until they are purged, and those do not move.
             for node in nodes.iter_mut().filter(|_| service == Service::Sync) {
                 let id = node.id;
@@ -94,7 +98,7 @@ impl Moves {
                     self.store.snapshot(move |conn| Ok(nodes::count_users(conn, service, id)?)).await?;
                 node.load = users.try_into().unwrap_or(i32::MAX);
             }
-            return Ok(Plan::rebalance(&nodes));
+            return Ok(Plan { left_out, ..Plan::rebalance(&nodes) });
         };
         let url = url.clone();
         let (source, users) = self
@@ -116,31 +120,34 @@ impl Moves {
     }
 
     /// Returns when the goal is reached. It also finishes what an earlier, killed run left.
-    pub async fn move_many(
+    pub(super) async fn move_many(
         &self,
+        job: &Job,
         goal: &Goal,
-        concurrency: NonZeroU8,
-        rate: Rate,
         progress: &Progress,
     ) -> Result<(), DirectoryError> {
         let mut idle_rounds = 0;
         loop {
             let before = progress.report().moved;
             let round = Round {
+                job,
                 goal,
-                concurrency: concurrency.get().into(),
-                rate,
                 progress,
                 group_size: AtomicUsize::new(1),
                 failure: OnceLock::new(),
                 unmovable: OnceLock::new(),
+                excuse: Mutex::default(),
             };
             let error = match self.run_round(round).await {
                 Ok(true) => return self.flush_outbox(goal).await,
                 Ok(false) => DirectoryError::Conflict(
                     "others keep moving the same users; try again when they are done".into(),
                 ),
-                Err(error @ (DirectoryError::NoSuchNode(..) | DirectoryError::Invalid(_))) => {
+                Err(
+                    error @ (DirectoryError::NoSuchNode(..)
+                    | DirectoryError::Invalid(_)
+                    | DirectoryError::JobStopped),
+                ) => {
                     return Err(error);
                 }
                 Err(error) => error,
@@ -155,14 +162,15 @@ impl Moves {
 
     /// Plans, and moves until a move fails. Tells whether the goal is reached.
     async fn run_round(&self, round: Round<'_>) -> Result<bool, DirectoryError> {
-        let Round { goal, rate, progress, .. } = round;
+        let Round { job, goal, progress, .. } = round;
         let mut earlier = self.unfinished().await?;
         if let Goal::Drain { url, .. } = goal {
             earlier.retain(|earlier| {
                 [&earlier.begun.from_url, &earlier.begun.to_url].contains(&&url.to_string())
             });
         }
-        try_join_all(earlier.iter().map(|earlier| self.see_through(&earlier.begun, rate, progress))).await?;
+        try_join_all(earlier.iter().map(|earlier| self.see_through(&earlier.begun, job.rate, progress)))
+            .await?;
         let mut plan = self.plan(goal).await?;
         plan.check_room()?;
         if let Goal::Drain { service, url, .. } = goal {
@@ -172,6 +180,7 @@ impl Moves {
             // Plan again, since new users may have been placed on the node before `backoff` was set.
             plan = self.plan(goal).await?;
         }
+        self.check_no_node_lost(job.info.id, &plan).await?;
         progress.expect(plan.users());
         let mut cursors = HashMap::new();
         for transfer in &plan.transfers {
@@ -183,7 +192,30 @@ impl Moves {
         }
         // A drain is done only when a further round finds nobody to move. A rebalance stops after one
         // full round, because new sign-ups could otherwise keep it going for ever.
-        Ok(matches!(goal, Goal::Rebalance(_)) || plan == Plan::default())
+        let ProgressReport { moved, total, .. } = progress.report();
+        Ok(plan.users() == 0 || (matches!(goal, Goal::Rebalance(_)) && moved >= total))
+    }
+
+    /// Without a node that it set out with, a rebalance would level the others, and call that done.
+    async fn check_no_node_lost(&self, id: i64, plan: &Plan) -> Result<(), DirectoryError> {
+        let plan = plan.clone();
+        let check = move |conn: &mut Connection| {
+            let mut job = Job::live(conn, id)?;
+            if let Some(url) = job.nodes.iter().find(|url| plan.left_out.contains(url)) {
+                return Err(DirectoryError::Stuck(format!(
+                    "{url} no longer answers or takes users, so the nodes are not level"
+                )));
+            }
+            if job.nodes.is_empty() {
+                job.nodes = plan
+                    .transfers
+                    .iter()
+                    .flat_map(|transfer| [transfer.from.clone(), transfer.to.clone()])
+                    .collect();
+            }
+            job.save(conn)
+        };
+        self.store.change(check).await
     }
 
     /// Moves the users who follow `cursor` on the transfer's first node.
@@ -193,9 +225,14 @@ impl Moves {
         transfer: &Transfer,
         cursor: &mut Uid,
     ) -> Result<(), DirectoryError> {
-        let route =
-            Route { service: round.goal.service(), from: transfer.from.clone(), to: transfer.to.clone() };
-        let (mut left, lanes) = (transfer.users, LANES.min(round.concurrency));
+        let route = Route {
+            service: round.goal.service(),
+            from: transfer.from.clone(),
+            to: transfer.to.clone(),
+            job: round.job.info.id,
+        };
+        let concurrency = usize::from(round.job.concurrency.get());
+        let (mut left, lanes) = (transfer.users, LANES.min(concurrency));
         while left > 0 && round.failure.get().is_none() {
             let (node, after, service) = (transfer.from_node, *cursor, route.service);
             let page = move |conn: &mut Connection| {
@@ -207,20 +244,30 @@ impl Moves {
                 Ok(living.order(users::uid).limit(left.min(PAGE)).select(users::uid).load::<Uid>(conn)?)
             };
             let mut uids = self.store.read(page).await?;
-            let Some(&last) = uids.last() else { break };
-            if !matches!(round.goal.source(), Source::Nowhere) {
-                let (all, to) = (uids.clone(), route.to.clone());
-                let spared = self.store.read(move |conn| Ok(with_data_left_at(conn, &all, &to)?)).await?;
-                uids.retain(|uid| !spared.contains(uid));
-                // A rebalance takes others in their place.
-                if let (Some(uid), Goal::Drain { .. }) = (spared.first(), round.goal) {
-                    let _ = round.unmovable.set(would_overwrite(*uid, &route.to));
+            let Some(&last) = uids.last() else {
+                if let Some(error) = lock(&round.excuse).take() {
+                    let _ = round.unmovable.set(error);
                 }
+                break;
+            };
+            let (all, to, job) = (uids.clone(), route.to.clone(), route.job);
+            let look = move |conn: &mut Connection| {
+                Ok((with_data_left_at(conn, &all, &to)?, Job::live(conn, job)?.spared))
+            };
+            let (mut with_data_there, spared) = self.store.read(look).await?;
+            with_data_there.retain(|_| !matches!(round.goal.source(), Source::Nowhere));
+            for uid in uids.extract_if(.., |uid| spared.contains(uid) || with_data_there.contains(uid)) {
+                lock(&round.excuse).get_or_insert_with(|| match spared.contains(&uid) {
+                    true => DirectoryError::Invalid(format!(
+                        "uid {uid} stays on {}, since their move was cancelled",
+                        route.from
+                    )),
+                    false => would_overwrite(uid, &route.to),
+                });
             }
             (*cursor, left) = (last, left - uids.len() as i64);
             let waiting = Mutex::new(uids.into_iter());
-            join_all((0..lanes).map(|_| self.run_lane(round, &route, &waiting, round.concurrency / lanes)))
-                .await;
+            join_all((0..lanes).map(|_| self.run_lane(round, &route, &waiting, concurrency / lanes))).await;
         }
         Ok(())
     }
@@ -239,7 +286,7 @@ impl Moves {
             if group.is_empty() {
                 return;
             }
-            let mover = Mover::new(self, round.rate, round.progress);
+            let mover = Mover::new(self, round.job.rate, round.progress);
             let outcome = mover.take_route(group, route.clone(), round.goal.source()).await;
             let outcome =
                 outcome.unwrap_or_else(|error| Outcome { errors: vec![error], ..Outcome::default() });

@@ -169,7 +169,7 @@ fn route_in_place(conn: &mut Connection, uid: Uid, now: i64) -> Result<Route, Di
     let (service, Account { home, .. }) =
         (if record.is_app() { Service::App } else { Service::Sync }, record.settle(conn, now)?);
     let home = home.ok_or_else(|| DirectoryError::Conflict(format!("uid {uid} has no node")))?;
-    Ok(Route { service, from: home.clone(), to: home })
+    Ok(Route { service, from: home.clone(), to: home, job: 0 })
 }
 
 /// From here on the user's old rows may be gone. If the move is undone, their gate must not open on a part of the new ones.

@@ -5,6 +5,7 @@ use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::{BaseUrl, Uid};
 
 use super::bookkeeping::{self, Route};
+use super::job::Job;
 use super::mover::Mover;
 use super::{Move, Moves, Progress, Rate, Source, Unfinished};
 use crate::error::DirectoryError;
@@ -146,6 +147,10 @@ impl Moves {
                 return Ok(None);
             };
             bookkeeping::end(conn, std::slice::from_ref(&begun), holder, false, now)?;
+            if let Some(mut job) = Job::find(conn, begun.job)? {
+                job.spared.push(uid);
+                job.save(conn)?;
+            }
             Ok(Some(begun))
         };
         self.store.change(undo).await
@@ -169,5 +174,8 @@ fn route_of(
     if abandon_data && account.home.as_deref() == Some(to) && crate::gates::is_data_missing(conn, uid)? {
         account.relocate(conn, to.to_owned(), now)?;
     }
-    Ok((Route { service, from: account.home.unwrap_or_default(), to: to.to_owned() }, account.move_number))
+    Ok((
+        Route { service, from: account.home.unwrap_or_default(), to: to.to_owned(), job: 0 },
+        account.move_number,
+    ))
 }

@@ -11,6 +11,8 @@ pub struct Plan {
     pub transfers: Vec<Transfer>,
     /// Users of a drained node for whom no other has room.
     pub without_room: i64,
+    /// The nodes that take no part in a rebalance, since they are failing or flagged.
+    pub left_out: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -48,7 +50,7 @@ impl Plan {
             targets.iter().zip(&after).map(|(before, after)| (before, i64::from(after.load - before.load)));
         let transfers =
             gains.filter(|(_, gain)| *gain > 0).map(|(target, gain)| transfer(source, target, gain));
-        Self { transfers: transfers.collect(), without_room }
+        Self { transfers: transfers.collect(), without_room, left_out: Vec::new() }
     }
 
     /// Gives each of `nodes` the same share of its capacity, in as few moves as that takes.
@@ -82,7 +84,7 @@ impl Plan {
                 }
             }
         }
-        Self { transfers, without_room: 0 }
+        Self { transfers, ..Self::default() }
     }
 }
 

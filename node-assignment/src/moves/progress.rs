@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use eyrie_shared::{Uid, lock};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// It may be read while the moves run.
 #[derive(Debug)]
@@ -27,7 +27,7 @@ struct Tally {
     awaits_backup: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ProgressReport {
     /// Users.
     pub moved: u64,
@@ -57,6 +57,17 @@ impl Progress {
 
     pub(super) fn note_waiting(&self, awaits_backup: bool) {
         lock(&self.tally).awaits_backup = awaits_backup;
+    }
+
+    /// Goes on from where an earlier process had come.
+    pub(super) fn start_from(&self, ProgressReport { moved, total, bytes_copied, .. }: ProgressReport) {
+        *lock(&self.tally) = Tally {
+            moved,
+            total,
+            bytes_moved: bytes_copied,
+            bytes_inherited: bytes_copied,
+            ..Tally::default()
+        };
     }
 
     /// Says how many users are still to be moved.

@@ -2,7 +2,7 @@
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::{
-    leftovers, moves, nodes, outages, outbox, own_sync_nodes, removed_nodes, services, shards, users,
+    jobs, leftovers, moves, nodes, outages, outbox, own_sync_nodes, removed_nodes, services, shards, users,
 };
 use eyrie_shared::BaseUrl;
 use eyrie_shared::db::Connection;
@@ -28,6 +28,8 @@ pub struct NodeInfo {
     pub available: i32,
     pub downed: bool,
     pub backoff: bool,
+    /// A drain of it is running.
+    pub draining: bool,
     /// False while the node fails its probes.
     pub healthy: bool,
     /// Why it fails them.
@@ -154,14 +156,17 @@ impl Nodes {
 
     /// The nodes of every service, in the order they were added.
     pub async fn list(&self) -> Result<Vec<NodeInfo>, DirectoryError> {
+        let now = self.store.clock.millis();
         self.store
-            .snapshot(|conn| {
+            .snapshot(move |conn| {
                 let names: Vec<Option<String>> = services::table.select(services::service).load(conn)?;
                 let mut all = Vec::new();
                 for name in names.into_iter().flatten() {
                     all.extend(named(conn, &name)?.into_iter().map(|node| node.info(&name)));
                 }
                 all.sort_by_key(|node| node.id);
+                let drained = being_drained(conn, now)?;
+                all.iter_mut().for_each(|node| node.draining = drained.contains(&canonical(&node.url)));
                 Ok(all)
             })
             .await
@@ -174,10 +179,16 @@ impl Nodes {
         change: NodeChange,
     ) -> Result<NodeInfo, DirectoryError> {
         change.check()?;
-        let url = url.clone();
+        let (url, now) = (url.clone(), self.store.clock.millis());
         self.store
             .change(move |conn| {
                 let node = get(conn, service, url.as_str())?;
+                let draining = being_drained(conn, now)?.contains(&url.to_string());
+                if draining && change.backoff == Some(false) {
+                    return Err(DirectoryError::Conflict(format!(
+                        "{url} is being drained; stop that first (`eyrie jobs stop`)"
+                    )));
+                }
                 if let Some(kind) = change.kind {
                     kinds::record(conn, service, url.as_str(), kind)?;
                     // The kind is looked up by this spelling.
@@ -197,7 +208,7 @@ impl Nodes {
                     nodes::backoff.eq(change.backoff.map_or(node.backoff, i32::from)),
                 );
                 diesel::update(nodes::table.find(node.id)).set(columns).execute(conn)?;
-                Ok(get(conn, service, url.as_str())?.info(service.name()))
+                Ok(NodeInfo { draining, ..get(conn, service, url.as_str())?.info(service.name()) })
             })
             .await
     }
@@ -281,6 +292,7 @@ impl Node {
             available: self.available,
             downed: self.downed != 0,
             backoff: self.backoff != 0,
+            draining: false,
             healthy: self.problem.is_none(),
             problem: self.problem,
             id: self.id,
@@ -351,6 +363,12 @@ pub(crate) fn count_users(conn: &mut Connection, service: Service, node: i64) ->
         Service::App => rows.count().get_result(conn)?,
     };
     Ok(living + moves::table.filter(moves::to_node.eq(node)).count().get_result::<i64>(conn)?)
+}
+
+fn being_drained(conn: &mut Connection, now: i64) -> QueryResult<Vec<String>> {
+    let urls: Vec<Option<String>> =
+        jobs::table.filter(jobs::claimed_until.gt(now)).select(jobs::drains).load(conn)?;
+    Ok(urls.into_iter().flatten().collect())
 }
 
 fn named(conn: &mut Connection, service: &str) -> QueryResult<Vec<Node>> {

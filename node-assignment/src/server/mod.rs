@@ -62,7 +62,6 @@ struct Server {
     limits: Limits,
     /// Where invited machines join, if this process knows.
     token_server: Option<BaseUrl>,
-    jobs: jobs::Jobs,
     tasks: Tasks,
 }
 
@@ -89,8 +88,7 @@ pub fn assignment_server(
         .merge(placement.route_layer(behind(directory.login.placement_keys())))
         .merge(pages::asset_routes::<Dashboard, _>(""));
     let health = directory.store.health_routes();
-    let server =
-        Server { directory, limits, token_server, jobs: jobs::Jobs::default(), tasks: tasks.clone() };
+    let server = Server { directory, limits, token_server, tasks: tasks.clone() };
     http::mount(routes.with_state(Arc::new(server)).merge(health), None)
 }
 

@@ -42,7 +42,7 @@ async fn overview(State(server): State<Arc<Server>>) -> Result<Json<Value>, Dire
     Ok(Json(json!({
         "services": services, "tokenserver_url": server.token_server,
         "now": directory.store.clock.millis(), "nodes": nodes, "moves": moves, "backlog": backlog,
-        "jobs": server.jobs.list(), "shards": shards, "missing_data": missing_data,
+        "jobs": directory.moves.jobs().await?, "shards": shards, "missing_data": missing_data,
     })))
 }
 
