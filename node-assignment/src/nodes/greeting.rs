@@ -27,9 +27,10 @@ const SKEW_MS: i64 = 60_000;
 /// Other processes may change the row between each reading and its greeting.
 const MAX_ROUNDS: usize = 32;
 /// A running server greets each node more often than this.
-const GREETING_GAP_MS: i64 = 1_500;
+const GREETING_GAP_MS: i64 = 2_000;
 /// A starting server only looks for this long, so that a directory which is running wins against its copy.
-pub(crate) const DEFERENCE: Duration = Duration::from_secs(3);
+/// That one advances the mark twice in this time.
+pub(crate) const DEFERENCE: Duration = Duration::from_secs(4);
 
 /// When the directory makes a shard follow it that has a mark which it lacks.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

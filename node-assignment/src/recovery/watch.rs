@@ -17,8 +17,8 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// A node that starts holds its users' requests until it is greeted, so one that is down is tried more often.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const RETRIES: usize = 4;
-/// How old the mark of another process's node may get. A copy of the directory is out of date after this.
-const MARK_LIFETIME_MS: u64 = 2_000;
+/// The mark of another process's node advances at every second greeting, which puts a copy of the directory out of date.
+const MARK_LIFETIME_MS: u64 = 1_200;
 
 #[derive(Clone)]
 struct Watcher {
