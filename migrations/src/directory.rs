@@ -250,6 +250,7 @@ diesel::allow_tables_to_appear_in_same_query!(
     moves,
     move_leases,
     outages,
+    node_sizes,
     password_changes,
     own_sync_nodes,
     shards
@@ -301,5 +302,15 @@ diesel::table! {
         claimed_until -> BigInt,
         /// JSON.
         job -> Text,
+    }
+}
+
+diesel::table! {
+    /// How large each node's shard was when it was last measured, and what was left of its disk.
+    #[sql_name = "eyrie_node_sizes"]
+    node_sizes (nodeid) {
+        nodeid -> BigInt,
+        stored_bytes -> BigInt,
+        free_bytes -> Nullable<BigInt>,
     }
 }

@@ -75,7 +75,7 @@ pub enum Command {
         #[command(flatten)]
         bulk: Bulk,
     },
-    /// Move users until each node has the same share of its capacity in use
+    /// Move users until the nodes are equally full, in users or in bytes
     Rebalance(Bulk),
     /// Remove a node that nobody lives on
     Remove {
@@ -326,13 +326,27 @@ impl Bulk {
 }
 
 fn table(nodes: Vec<NodeInfo>) -> anyhow::Result<()> {
+    let size = |bytes: Option<i64>| {
+        bytes.map_or("-".to_owned(), |bytes| bytesize::ByteSize(bytes.unsigned_abs()).to_string())
+    };
     let row = |node: NodeInfo| {
         let state = state(&node);
         let service =
             if node.kind == Kind::Mozilla { format!("{} (mozilla)", node.service) } else { node.service };
-        [node.url, service, node.users.to_string(), node.capacity.to_string(), state]
+        [
+            node.url,
+            service,
+            node.users.to_string(),
+            node.capacity.to_string(),
+            size(node.stored_bytes),
+            size(node.free_bytes),
+            state,
+        ]
     };
-    output::table(["URL", "SERVICE", "USERS", "CAPACITY", "STATE"], nodes.into_iter().map(row))
+    output::table(
+        ["URL", "SERVICE", "USERS", "CAPACITY", "STORED", "FREE", "STATE"],
+        nodes.into_iter().map(row),
+    )
 }
 
 fn state(node: &NodeInfo) -> String {

@@ -25,3 +25,9 @@ SET @change = IF(
 PREPARE change_table FROM @change;
 EXECUTE change_table;
 DEALLOCATE PREPARE change_table;
+
+CREATE TABLE IF NOT EXISTS eyrie_node_sizes (
+    nodeid BIGINT NOT NULL PRIMARY KEY,
+    stored_bytes BIGINT NOT NULL,
+    free_bytes BIGINT
+) ENGINE = InnoDB;

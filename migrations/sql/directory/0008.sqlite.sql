@@ -14,3 +14,9 @@ CREATE TABLE eyrie_jobs (
 );
 
 ALTER TABLE eyrie_moves ADD COLUMN job BIGINT NOT NULL DEFAULT 0;
+
+CREATE TABLE eyrie_node_sizes (
+    nodeid BIGINT NOT NULL PRIMARY KEY,
+    stored_bytes BIGINT NOT NULL,
+    free_bytes BIGINT
+);

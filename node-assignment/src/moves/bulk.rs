@@ -34,7 +34,7 @@ const PAGE: i64 = 1000;
 pub enum Goal {
     /// Empty this node, and place no new user on it.
     Drain { service: Service, url: BaseUrl, source: Source },
-    /// Level the shares of the nodes that take new users.
+    /// Level the fullness of the nodes that take new users.
     Rebalance(Service),
 }
 
@@ -90,6 +90,7 @@ impl Moves {
             }
             let mut left_out: Vec<String> = all.iter().map(|node| canonical(&node.url)).collect();
             let mut nodes = self.distinct_shards(all, None, 2).await?;
+            self.nodes.measure(&mut nodes).await;
             left_out.retain(|url| nodes.iter().all(|node| canonical(&node.url) != *url));
             // A Sync node's load includes replaced uids until they are purged, and those do not move.
             for node in nodes.iter_mut().filter(|_| service == Service::Sync) {
@@ -101,7 +102,7 @@ impl Moves {
             return Ok(Plan { left_out, ..Plan::rebalance(&nodes) });
         };
         let url = url.clone();
-        let (source, users) = self
+        let (mut source, users) = self
             .store
             .snapshot(move |conn| {
                 let node = own_node(conn, service, url.as_str())?;
@@ -112,10 +113,15 @@ impl Moves {
         let mut source_shard = None;
         if users > 0 && goal.needs_old_node() {
             source_shard = Some(self.source_status(&source.url).await?.shard_id);
+            self.nodes.measure(std::slice::from_mut(&mut source)).await;
         }
         let others = all.into_iter().filter(|node| node.id != source.id).collect();
-        let targets =
+        let mut targets =
             if users > 0 { self.distinct_shards(others, source_shard, 1).await? } else { Vec::new() };
+        self.nodes.measure(&mut targets).await;
+        if let Source::Nowhere = goal.source() {
+            source.space = None;
+        }
         Ok(Plan::drain(&source, users, &targets))
     }
 

@@ -1,9 +1,11 @@
 //! How many users should go from which node to which.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use crate::error::DirectoryError;
-use crate::nodes::placement::emptiest;
+use crate::nodes::sizes::Filling;
 use crate::nodes::{Node, canonical};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -33,63 +35,85 @@ impl Plan {
         match self.without_room {
             0 => Ok(()),
             users => Err(DirectoryError::Conflict(format!(
-                "the other healthy nodes lack room for {users} user(s); add a node, or raise a capacity"
+                "the other healthy nodes lack room for {users} user(s); add a node, raise a capacity, or free some disk"
             ))),
         }
     }
 
-    /// Spreads `users` of `source` over `targets`, as if each were a new user.
+    /// Spreads `users` of `source` over `targets`, each to the one that is then the least full.
     pub(crate) fn drain(source: &Node, users: i64, targets: &[Node]) -> Self {
-        let mut after = targets.to_vec();
-        let mut without_room = users;
-        while let Some(id) = emptiest(after.iter()).map(|node| node.id).filter(|_| without_room > 0) {
-            after.iter_mut().filter(|node| node.id == id).for_each(|node| node.load += 1);
+        let (mut draft, mut without_room) = (Draft::of(targets), users);
+        let bytes = source.filling().user_bytes();
+        while let Some(target) = draft.best_target(bytes, |_| true).filter(|_| without_room > 0) {
+            draft.give(source, target, bytes);
             without_room -= 1;
         }
-        let gains =
-            targets.iter().zip(&after).map(|(before, after)| (before, i64::from(after.load - before.load)));
-        let transfers =
-            gains.filter(|(_, gain)| *gain > 0).map(|(target, gain)| transfer(source, target, gain));
-        Self { transfers: transfers.collect(), without_room, left_out: Vec::new() }
+        Self { without_room, ..draft.into_plan() }
     }
 
-    /// Gives each of `nodes` the same share of its capacity, in as few moves as that takes.
+    /// Takes users from the fullest node for as long as another can have one and stay less full. A node gives or
+    /// takes, so that nobody moves twice.
     pub(crate) fn rebalance(nodes: &[Node]) -> Self {
-        let capacity = |node: &Node| i128::from(node.capacity.max(0));
-        let room: i128 = nodes.iter().map(capacity).sum();
-        let users = nodes.iter().map(|node| i128::from(node.load.max(0))).sum::<i128>().min(room);
-        if room == 0 {
-            return Self::default();
-        }
-        // Users above the node's fair share, rounded down.
-        let mut excess: Vec<(&Node, i64)> = nodes
-            .iter()
-            .map(|node| (node, (i128::from(node.load.max(0)) - users * capacity(node) / room) as i64))
-            .collect();
-        // Rounding leaves a few users over. They stay where they are, if they can.
-        let mut spare = users - nodes.iter().map(|node| users * capacity(node) / room).sum::<i128>();
-        excess.sort_by_key(|(node, excess)| (-excess, node.id));
-        for (_, excess) in excess.iter_mut().filter(|(node, _)| users * capacity(node) % room != 0) {
-            *excess -= i64::from(spare > 0);
-            spare -= 1;
-        }
-        let (givers, mut takers): (Vec<_>, Vec<_>) = excess.into_iter().partition(|(_, excess)| *excess > 0);
-        let mut transfers = Vec::new();
-        for (giver, mut surplus) in givers {
-            for (taker, excess) in &mut takers {
-                let users = surplus.min(-*excess);
-                if users > 0 {
-                    transfers.push(transfer(giver, taker, users));
-                    (surplus, *excess) = (surplus - users, *excess + users);
+        let (mut draft, mut givers) = (Draft::of(nodes), Vec::from_iter(0..nodes.len()));
+        loop {
+            givers.retain(|&node| {
+                draft.fillings[node].load > 0 && draft.fillings[node].load <= nodes[node].load
+            });
+            let fullest =
+                givers.iter().copied().min_by(|&a, &b| draft.fullness(b).total_cmp(&draft.fullness(a)));
+            let Some(source) = fullest else { return draft.into_plan() };
+            let bytes = nodes[source].filling().user_bytes();
+            let may_take = |node: usize| {
+                let filling = draft.fillings[node];
+                node != source
+                    && filling.load >= nodes[node].load
+                    && filling.with(1, bytes).fullness() < draft.fullness(source)
+            };
+            match draft.best_target(bytes, may_take) {
+                Some(target) => {
+                    draft.fillings[source] = draft.fillings[source].with(-1, bytes);
+                    draft.give(&nodes[source], target, bytes);
                 }
+                None => givers.retain(|node| *node != source),
             }
         }
-        Self { transfers, ..Self::default() }
     }
 }
 
-fn transfer(from: &Node, to: &Node, users: i64) -> Transfer {
-    Transfer { from: canonical(&from.url), to: canonical(&to.url), users, from_node: from.id }
+/// Some nodes as they would be after the moves so far, if each user were of their old node's average size.
+struct Draft<'a> {
+    nodes: &'a [Node],
+    fillings: Vec<Filling>,
+    /// By the ids of the two nodes.
+    transfers: BTreeMap<(i64, i64), Transfer>,
+}
+
+impl<'a> Draft<'a> {
+    fn of(nodes: &'a [Node]) -> Self {
+        Self { nodes, fillings: nodes.iter().map(Node::filling).collect(), transfers: BTreeMap::new() }
+    }
+
+    fn fullness(&self, node: usize) -> f64 {
+        self.fillings[node].fullness()
+    }
+
+    fn best_target(&self, bytes: i64, may_take: impl Fn(usize) -> bool) -> Option<usize> {
+        let after = self.fillings.iter().map(|filling| filling.with(1, bytes)).enumerate();
+        let open = after.filter(|(node, after)| !after.is_overfull() && may_take(*node));
+        open.min_by(|(_, a), (_, b)| a.fullness().total_cmp(&b.fullness())).map(|(node, _)| node)
+    }
+
+    fn give(&mut self, from: &Node, target: usize, bytes: i64) {
+        self.fillings[target] = self.fillings[target].with(1, bytes);
+        let to = &self.nodes[target];
+        let first =
+            || Transfer { from: canonical(&from.url), to: canonical(&to.url), users: 0, from_node: from.id };
+        self.transfers.entry((from.id, to.id)).or_insert_with(first).users += 1;
+    }
+
+    fn into_plan(self) -> Plan {
+        Plan { transfers: self.transfers.into_values().collect(), ..Plan::default() }
+    }
 }
 
 #[cfg(test)]
@@ -110,7 +134,26 @@ mod tests {
             backoff: 0,
             problem: None,
             own_sync_url: None,
+            space: None,
         }
+    }
+
+    /// With sizes in gigabytes, and room for far more users.
+    fn on_disk(id: i64, load: i32, stored: i64, free: i64) -> Node {
+        let space = eyrie_shared::db::Space { stored_bytes: stored << 30, free_bytes: Some(free << 30) };
+        Node { space: Some(space), ..node(id, load, 100_000) }
+    }
+
+    #[test]
+    fn a_few_large_users_leave_a_full_disk_and_no_disk_is_overfilled() {
+        let moves = |plan: &Plan| {
+            Vec::from_iter(plan.transfers.iter().map(|transfer| (transfer.to.clone(), transfer.users)))
+        };
+        let (heavy, light, small) = (on_disk(0, 10, 90, 10), on_disk(1, 1000, 1, 99), on_disk(2, 0, 0, 5));
+        let plan = Plan::rebalance(&[heavy.clone(), light.clone()]);
+        assert_eq!((moves(&plan), &*plan.transfers[0].from), (vec![("1".into(), 5)], "0"));
+        let plan = Plan::drain(&heavy, 10, &[small, light]);
+        assert_eq!((moves(&plan), plan.without_room), (vec![("1".into(), 9)], 1));
     }
 
     #[test]
@@ -136,11 +179,13 @@ mod tests {
                 assert!(target.load <= target.capacity);
             }
             assert_eq!(Plan::rebalance(&nodes), Plan::default(), "{nodes:?}");
-            let (users, room) =
-                nodes.iter().fold((0, 0), |(users, room), node| (users + node.load, room + node.capacity));
-            for node in nodes.iter().filter(|_| users <= room) {
-                let fair = f64::from(users) * f64::from(node.capacity) / f64::from(room);
-                assert!((f64::from(node.load) - fair).abs() < 1.0, "{nodes:?}");
+            let share = |node: &Node, more| f64::from(node.load + more) / f64::from(node.capacity);
+            for (giver, taker) in nodes.iter().flat_map(|giver| nodes.iter().map(move |taker| (giver, taker)))
+            {
+                assert!(
+                    giver.load == 0 || taker.load >= taker.capacity || share(taker, 1) >= share(giver, 0),
+                    "{nodes:?}"
+                );
             }
         }
     }

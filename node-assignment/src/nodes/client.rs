@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use eyrie_shared::db::Space;
 use eyrie_shared::gate::{self, GateCall, GateReply, Handout, ListedGate, NodeStatus};
 use eyrie_shared::greeting::{self, Answer, Greeting};
 use eyrie_shared::hawk::{self, Outgoing};
@@ -157,6 +158,10 @@ impl NodeClient {
 
     pub async fn usage(&self, node: &str, uids: &[Uid]) -> Result<Vec<u64>, DirectoryError> {
         self.call(node, Method::POST, gate::USAGE_PATH, to_json(&uids)?, STATUS_PATIENCE).await
+    }
+
+    pub async fn space(&self, node: &str) -> Result<Space, DirectoryError> {
+        self.call(node, Method::GET, gate::SPACE_PATH, Bytes::new(), STATUS_PATIENCE).await
     }
 
     pub async fn refusals(&self, node: &str) -> Result<Vec<Refusal>, DirectoryError> {

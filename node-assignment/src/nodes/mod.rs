@@ -16,6 +16,7 @@ mod registry;
 mod renaming;
 mod shard_ids;
 mod shards;
+pub(crate) mod sizes;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};

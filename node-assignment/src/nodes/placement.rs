@@ -20,7 +20,7 @@ pub(crate) struct SyncPolicy {
     pub uids: UidScheme,
 }
 
-/// Takes a place on the healthy `app-1.0` node with the lowest share of its capacity in use.
+/// Takes a place on the healthy `app-1.0` node that is the least full.
 pub(crate) fn place_app_user(conn: &mut Connection) -> Result<Node, DirectoryError> {
     let nodes = of_service(conn, Service::App)?;
     let node = emptiest(nodes.iter()).ok_or(DirectoryError::NoRoom(Service::App))?;
@@ -29,9 +29,9 @@ pub(crate) fn place_app_user(conn: &mut Connection) -> Result<Node, DirectoryErr
 }
 
 /// Among equal shares, the first in order wins.
-pub(crate) fn emptiest<'a>(nodes: impl Iterator<Item = &'a Node>) -> Option<&'a Node> {
-    let cross = |a: &Node, b: &Node| i64::from(a.load) * i64::from(b.capacity);
-    nodes.filter(|node| node.is_welcoming() && node.has_room()).min_by(|a, b| cross(a, b).cmp(&cross(b, a)))
+fn emptiest<'a>(nodes: impl Iterator<Item = &'a Node>) -> Option<&'a Node> {
+    let open = nodes.filter(|node| node.is_welcoming() && node.has_room());
+    open.min_by(|a, b| a.filling().fullness().total_cmp(&b.filling().fullness()))
 }
 
 /// Chooses a node by Mozilla's rule, and counts the user there. Any capacity that this releases stays
@@ -63,9 +63,13 @@ pub(crate) fn place_sync_user(conn: &mut Connection, policy: SyncPolicy) -> Quer
 }
 
 fn least_loaded_by_logarithm(nodes: &[Node]) -> Option<&Node> {
-    // An empty node has no logarithm, and sorts first.
-    let score =
-        |node: &Node| (node.load > 0).then(|| f64::from(node.load).ln() / f64::from(node.capacity).ln());
+    // An empty node has no logarithm, and sorts first. One that is short of disk is the last resort.
+    let score = |node: &Node| {
+        (
+            node.filling().is_short_of_disk(),
+            (node.load > 0).then(|| f64::from(node.load).ln() / f64::from(node.capacity).ln()),
+        )
+    };
     let eligible = nodes.iter().filter(|node| node.available > 0 && node.has_room() && node.is_welcoming());
     eligible.min_by(|a, b| score(a).partial_cmp(&score(b)).unwrap_or(Ordering::Equal))
 }
@@ -133,6 +137,7 @@ mod tests {
                 backoff: i32::from(rng.random_ratio(1, 6)),
                 problem: rng.random_ratio(1, 6).then(String::new),
                 own_sync_url: None,
+                space: None,
             };
             let mut nodes: Vec<Node> = (0..5).map(node).collect();
             let share = |node: &Node| f64::from(node.load) / f64::from(node.capacity);

@@ -12,6 +12,7 @@ use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::{Tasks, lock, nonzero};
 use futures_util::future::join_all;
 
+use super::sizes::MEASURING_PAUSE;
 use super::{Node, Nodes, canonical};
 use crate::error::DirectoryError;
 use crate::service::Service;
@@ -25,6 +26,7 @@ impl Nodes {
         for (node, status) in self.probe(|node| node.problem.is_some()).await? {
             if status.is_ok() {
                 self.record_outage(&node, None).await?;
+                self.record_sizes().await?;
             }
         }
         Ok(())
@@ -35,8 +37,14 @@ impl Nodes {
         self.start_probes(Duration::from_secs(PROBE_SECONDS.get().into()), PROBE_FAILURES.get(), tasks);
     }
 
-    /// Marks a node as failing once it has missed `threshold` probes in a row.
+    /// Marks a node as failing once it has missed `threshold` probes in a row, and keeps its size up to date.
     pub(crate) fn start_probes(&self, pause: Duration, threshold: u16, tasks: &Tasks) {
+        tasks.repeat(
+            "measuring nodes",
+            MEASURING_PAUSE,
+            self,
+            |nodes| async move { nodes.record_sizes().await },
+        );
         let misses: Arc<Mutex<HashMap<i64, u16>>> = Arc::default();
         tasks.repeat("probing nodes", pause, &(self.clone(), misses), move |(nodes, misses)| async move {
             let results = nodes.probe(|node| node.problem.is_none()).await?;

@@ -2,14 +2,15 @@
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::{
-    jobs, leftovers, moves, nodes, outages, outbox, own_sync_nodes, removed_nodes, services, shards, users,
+    jobs, leftovers, moves, node_sizes, nodes, outages, outbox, own_sync_nodes, removed_nodes, services,
+    shards, users,
 };
 use eyrie_shared::BaseUrl;
-use eyrie_shared::db::Connection;
+use eyrie_shared::db::{Connection, Space};
 use serde::{Deserialize, Serialize};
 
 use super::probes::save_outage;
-use super::{Kind, Nodes, kinds};
+use super::{Kind, Nodes, kinds, sizes};
 use crate::error::DirectoryError;
 use crate::service::{self, Service};
 
@@ -35,6 +36,10 @@ pub struct NodeInfo {
     /// Why it fails them.
     pub problem: Option<String>,
     pub id: i64,
+    /// The size of its shard, as last measured.
+    pub stored_bytes: Option<i64>,
+    /// What was left of its disk then, if the shard is a file.
+    pub free_bytes: Option<i64>,
 }
 
 impl NodeInfo {
@@ -68,6 +73,7 @@ pub(crate) struct Node {
     pub problem: Option<String>,
     /// Set for one of Eyrie's own `sync-1.5` nodes.
     pub own_sync_url: Option<String>,
+    pub space: Option<Space>,
 }
 
 impl Nodes {
@@ -240,6 +246,7 @@ impl Nodes {
                     )));
                 }
                 diesel::delete(outages::table.find(node.id)).execute(conn)?;
+                sizes::save(conn, node.id, None)?;
                 diesel::delete(shards::table.find(url.as_str())).execute(conn)?;
                 diesel::delete(nodes::table.find(node.id)).execute(conn)?;
                 diesel::delete(removed_nodes::table.find(url.as_str())).execute(conn)?;
@@ -296,6 +303,8 @@ impl Node {
             healthy: self.problem.is_none(),
             problem: self.problem,
             id: self.id,
+            stored_bytes: self.space.map(|space| space.stored_bytes),
+            free_bytes: self.space.and_then(|space| space.free_bytes),
         }
     }
 }
@@ -321,9 +330,10 @@ pub(crate) fn insert(
     diesel::delete(removed_nodes::table.find(url)).execute(conn)?;
     conn.catch_up_id_counter("nodes", "id")?;
     diesel::insert_into(nodes::table).values(row).execute(conn)?;
-    // If a node was deleted with plain SQL, its id may be reused. Clear any outage recorded under it.
+    // If a node was deleted with plain SQL, its id may be reused. Clear what is recorded under it.
     let id = conn.last_insert_id("nodes")?;
     diesel::delete(outages::table.find(id)).execute(conn)?;
+    sizes::save(conn, id, None)?;
     get(conn, service, url)
 }
 
@@ -377,6 +387,7 @@ fn named(conn: &mut Connection, service: &str) -> QueryResult<Vec<Node>> {
         nodes::table
             .inner_join(services::table.on(services::id.eq(nodes::service)))
             .left_join(outages::table.on(outages::nodeid.eq(nodes::id)))
+            .left_join(node_sizes::table.on(node_sizes::nodeid.eq(nodes::id)))
             .left_join(own_sync_nodes::table.on(own_sync_nodes::url.eq(nodes::node)))
             .filter(services::service.eq(service))
             .select((
@@ -390,6 +401,7 @@ fn named(conn: &mut Connection, service: &str) -> QueryResult<Vec<Node>> {
                 nodes::backoff,
                 outages::cause.nullable(),
                 own_sync_nodes::url.nullable(),
+                (node_sizes::stored_bytes, node_sizes::free_bytes).nullable(),
             ))
             .load(conn)
     )?;

@@ -28,8 +28,11 @@ impl Database {
 
     /// Whether this is a SQLite file with less than `[database] min_free_bytes` left on its disk.
     pub fn is_short_of_space(&self) -> bool {
-        let free = self.url().file().and_then(|file| fs4::available_space(file).ok());
-        free.is_some_and(|free| free < self.settings.min_free_bytes)
+        self.free_bytes().is_some_and(|free| free < self.settings.min_free_bytes)
+    }
+
+    pub(super) fn free_bytes(&self) -> Option<u64> {
+        fs4::available_space(self.url().file()?).ok()
     }
 
     /// Has a SQLite file's log take `bytes` of its disk, so that small writes go on when nothing else is left.

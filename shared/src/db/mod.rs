@@ -23,7 +23,7 @@ pub use batcher::Batcher;
 use dialect::Access;
 pub use dialect::{
     Cached, Column, ColumnKind, Connection, DatabaseUrl, Dialect, ExecuteCached, LONGEST_PREPARED_LIST,
-    LoadNatively, files,
+    LoadNatively, Space, files,
 };
 pub use error::{DbError, StoreError};
 use pool::Pool;

@@ -19,6 +19,8 @@ pub const GATES_PATH: &str = internal_path!("gates");
 pub const ROSTER_PATH: &str = internal_path!("roster");
 /// Takes a list of uids, and gives the bytes that each stores.
 pub const USAGE_PATH: &str = internal_path!("usage");
+/// Gives the shard's [`Space`](crate::db::Space).
+pub const SPACE_PATH: &str = internal_path!("space");
 pub const REFUSALS_PATH: &str = internal_path!("refusals");
 /// Tells a node that its shard has gone back, although no mark shows it.
 pub const RESTORED_PATH: &str = internal_path!("restored");

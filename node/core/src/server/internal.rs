@@ -8,7 +8,7 @@ use axum::extract::{Query, State};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use eyrie_shared::Uid;
-use eyrie_shared::db::{Connection, DbError};
+use eyrie_shared::db::{Connection, DbError, Space};
 use eyrie_shared::gate::{self as wire, GateCall, GateReply, Handout, ListedGate, NodeStatus};
 use eyrie_shared::greeting::{self, Answer, Greeting};
 use eyrie_shared::http::ApiError;
@@ -27,6 +27,7 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         .route(eyrie_shared::snapshot::PATH, post(super::snapshots::send))
         .route(wire::STATUS_PATH, get(status))
         .route(wire::USAGE_PATH, post(usage))
+        .route(wire::SPACE_PATH, get(space))
         .route(
             wire::REFUSALS_PATH,
             get(async |State(server): State<Arc<Server>>| Json(server.refusals.recent())),
@@ -106,4 +107,8 @@ async fn usage(State(server): State<Arc<Server>>, body: Bytes) -> Result<Json<Ve
         uids.iter().map(|uid| gauges.iter().map(|gauge| gauge(conn, *uid)).sum()).collect()
     };
     server.stores.shard.snapshot(measure).await.map(Json)
+}
+
+async fn space(State(server): State<Arc<Server>>) -> Result<Json<Space>, ApiError> {
+    Ok(Json(server.stores.shard.space().await?))
 }

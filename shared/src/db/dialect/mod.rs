@@ -12,8 +12,8 @@ mod location;
 mod mysql;
 mod native;
 mod postgres;
+mod space;
 mod sqlite;
-
 mod sqlite_log;
 mod syntax;
 mod transactions;
@@ -24,6 +24,7 @@ pub(super) use connection::Access;
 pub use connection::Connection;
 pub use location::DatabaseUrl;
 pub use native::LoadNatively;
+pub use space::Space;
 pub(super) use sqlite_log::SqliteLog;
 
 /// A kind of database. Match on it without a wildcard, so that the compiler finds each place that a new kind affects.
