@@ -51,4 +51,4 @@ pub use service::Service;
 pub use settings::DirectorySettings;
 pub use store::backup_log::{BackupLease, BackupLog};
 pub use sync::{PurgeOptions, PurgeReport};
-pub use users::{AccountEvent, Fate, MissingData, ProviderFacts, Resident, UserInfo, user_key};
+pub use users::{AccountEvent, Fate, MissingData, ProviderFacts, Resident, UserFilter, UserInfo, user_key};

@@ -30,7 +30,7 @@ pub use digest::ShortDigest;
 pub use network::is_public_host;
 pub use protocol::{PROTOCOL, Service, Uid, hawk, is_zero, keys, token, wire};
 #[cfg(feature = "server")]
-pub use protocol::{commons, copy, gate, greeting, join, snapshot};
+pub use protocol::{commons, copy, gate, greeting, insight, join, snapshot};
 pub use secret::{Secret, random_hex, random_id};
 #[cfg(feature = "server")]
 pub use tasks::{Outage, Tasks, stop_signal};

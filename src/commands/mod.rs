@@ -15,6 +15,7 @@ pub mod migrate;
 mod moving;
 pub mod nodes;
 pub mod providers;
+mod records;
 pub mod recover;
 pub mod restore;
 pub mod serve;

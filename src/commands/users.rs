@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
 use eyrie_migrations::StoreKind;
-use eyrie_node_assignment::{Delivery, Directory, PurgeOptions, Service, UserInfo};
+use eyrie_node_assignment::{Delivery, Directory, PurgeOptions, Service, UserFilter, UserInfo};
 use eyrie_shared::{BaseUrl, Clock, Uid, stop_signal};
 use indicatif::HumanBytes;
 use serde_json::json;
@@ -15,7 +15,7 @@ use crate::output::{self, iso_time};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// List the users, with what each stores in Firefox Sync
+    /// List the users, with the size of their records
     List {
         /// Only uids above this
         #[arg(long, value_name = "UID", value_parser = uid)]
@@ -23,6 +23,15 @@ pub enum Command {
         /// At most this many
         #[arg(long, value_name = "N", default_value_t = 100)]
         limit: u16,
+        /// Only those who live on this node
+        #[arg(long, value_name = "URL")]
+        node: Option<BaseUrl>,
+        /// Only those who are blocked
+        #[arg(long)]
+        blocked: bool,
+        /// Only those with this in their account's name
+        #[arg(long, value_name = "TEXT")]
+        search: Option<String>,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -36,6 +45,8 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show a user's buckets, or the records in one; this goes in the audit log
+    Records(super::records::Args),
     /// Move a user to another node, with their data and their uid
     Move {
         /// The user's number, from `eyrie users list`
@@ -175,7 +186,7 @@ pub struct Purge {
     json: bool,
 }
 
-fn uid(text: &str) -> Result<Uid, &'static str> {
+pub fn uid(text: &str) -> Result<Uid, &'static str> {
     text.trim().parse().map_err(|_| "expected a uid; `eyrie users show SUBJECT@PROVIDER` finds it")
 }
 
@@ -192,8 +203,9 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     }
     let directory = settings.open_directory(Clock::system()).await?;
     match command {
-        Command::List { after, limit, json } => {
-            let users = directory.users.list(after.unwrap_or(Uid::MIN), limit).await?;
+        Command::List { after, limit, node, blocked, search, json } => {
+            let filter = UserFilter { node, blocked: blocked.then_some(true), text: search };
+            let users = directory.users.list(after.unwrap_or(Uid::MIN), limit, filter).await?;
             if let Some(last) = users.last().filter(|_| users.len() == usize::from(limit)) {
                 eprintln!("There may be more: add --after {}", last.uid);
             }
@@ -207,6 +219,7 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
                 json,
             )
         }
+        Command::Records(args) => super::records::run(args, &directory).await,
         Command::Move { uid, to, abandon_data, force, limit } => {
             if !force {
                 directory.moves.check_harmless(uid, &to, abandon_data).await?;

@@ -7,6 +7,7 @@
 mod chunks;
 mod keys;
 mod listing;
+mod operator;
 mod schema;
 mod shared_reads;
 mod sweep;
@@ -48,6 +49,7 @@ impl Extension for Records {
 
     fn start(&self, setup: &mut Setup) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         setup.measure(|conn, uid| Ok(UserRecords::load(conn, uid)?.bytes().unsigned_abs()));
+        setup.show_records(operator::view);
         // The app shows the records in an export.
         setup.export(|_, _| Ok(serde_json::Map::new()));
         setup.repeat("sweeping dropped buckets", SWEEP_PAUSE, sweep::dropped_buckets);

@@ -18,7 +18,6 @@ use super::mover::{Mover, Outcome};
 use super::{Move, Moves, Progress, Unfinished};
 use crate::error::DirectoryError;
 use crate::nodes::client::{GATE_PATIENCE, until_dropped};
-use crate::service::Service;
 use crate::users::{Account, UserRow};
 
 /// Of one group. Each holds a page in memory.
@@ -166,8 +165,7 @@ fn route_in_place(conn: &mut Connection, uid: Uid, now: i64) -> Result<Route, Di
         )));
     }
     bookkeeping::obstacle(&record).map_or(Ok(()), |why| Err(DirectoryError::Conflict(why)))?;
-    let (service, Account { home, .. }) =
-        (if record.is_app() { Service::App } else { Service::Sync }, record.settle(conn, now)?);
+    let (service, Account { home, .. }) = (record.own_service(), record.settle(conn, now)?);
     let home = home.ok_or_else(|| DirectoryError::Conflict(format!("uid {uid} has no node")))?;
     Ok(Route { service, from: home.clone(), to: home, job: 0 })
 }

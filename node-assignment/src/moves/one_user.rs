@@ -11,7 +11,6 @@ use super::{Move, Moves, Progress, Rate, Source, Unfinished};
 use crate::error::DirectoryError;
 use crate::gates::Delivery;
 use crate::nodes::canonical;
-use crate::service::Service;
 use crate::users::UserRow;
 
 /// How often a move is tried again because another process was moving the same user.
@@ -167,7 +166,7 @@ fn route_of(
 ) -> Result<(Route, i64), DirectoryError> {
     let record = UserRow::by_uid(conn, uid)?;
     bookkeeping::obstacle(&record).map_or(Ok(()), |why| Err(DirectoryError::Conflict(why)))?;
-    let service = if record.is_app() { Service::App } else { Service::Sync };
+    let service = record.own_service();
     bookkeeping::own_node(conn, service, to)?;
     let mut account = record.settle(conn, now)?;
     // Naming their own node gives up data that is missing there.

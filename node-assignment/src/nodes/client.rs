@@ -10,6 +10,7 @@ use eyrie_shared::gate::{self, GateCall, GateReply, Handout, ListedGate, NodeSta
 use eyrie_shared::greeting::{self, Answer, Greeting};
 use eyrie_shared::hawk::{self, Outgoing};
 use eyrie_shared::http::{Refusal, SERVER_AUTHORIZATION};
+use eyrie_shared::insight::{self, Contents, Look, Minute};
 use eyrie_shared::wire::ErrorBody;
 use eyrie_shared::{BaseUrl, Secret, Uid, keys, outbound};
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderName, WWW_AUTHENTICATE};
@@ -162,6 +163,14 @@ impl NodeClient {
 
     pub async fn space(&self, node: &str) -> Result<Space, DirectoryError> {
         self.call(node, Method::GET, gate::SPACE_PATH, Bytes::new(), STATUS_PATIENCE).await
+    }
+
+    pub async fn records(&self, node: &str, look: &Look) -> Result<Contents, DirectoryError> {
+        self.call(node, Method::POST, insight::RECORDS_PATH, to_json(look)?, GATE_PATIENCE).await
+    }
+
+    pub async fn traffic(&self, node: &str) -> Result<Vec<Minute>, DirectoryError> {
+        self.call(node, Method::GET, insight::TRAFFIC_PATH, Bytes::new(), STATUS_PATIENCE).await
     }
 
     pub async fn refusals(&self, node: &str) -> Result<Vec<Refusal>, DirectoryError> {

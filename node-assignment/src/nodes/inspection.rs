@@ -1,9 +1,11 @@
-//! Asking a node what it is, before an operator's command adds it or gives up its data.
+//! Asking a node what it is and how it fares, for an operator.
 
 use std::time::Duration;
 
 use eyrie_shared::BaseUrl;
 use eyrie_shared::gate::NodeStatus;
+use eyrie_shared::insight::Minute;
+use futures_util::future::join_all;
 use serde_json::Value;
 
 use super::{Caller, Kind, NodeChange, NodeInfo, Nodes, canonical, find_with_gates};
@@ -58,6 +60,13 @@ impl Nodes {
             )));
         }
         Ok(())
+    }
+
+    /// The last hour of each of Eyrie's own nodes, or `None` for one that does not answer.
+    pub async fn traffic(&self) -> Result<Vec<(String, Option<Vec<Minute>>)>, DirectoryError> {
+        let nodes = self.store.read(|conn| Ok(super::with_gates(conn)?)).await?;
+        let answers = join_all(nodes.iter().map(|node| self.client.traffic(&node.url))).await;
+        Ok(nodes.into_iter().zip(answers).map(|(node, minutes)| (node.url, minutes.ok())).collect())
     }
 
     async fn meet(&self, service: Service, url: &BaseUrl) -> Result<NodeStatus, DirectoryError> {

@@ -23,6 +23,7 @@ pub(super) fn routes() -> Api {
             get(async |State(server): State<Arc<Server>>| server.directory.sync.refusals().await.map(Json)),
         )
         .route("/api/nodes", get(list).post(add).patch(set).delete(remove))
+        .route("/api/nodes/traffic", get(traffic))
         .route("/api/nodes/invite", post(invite))
         .route("/api/nodes/rename", post(rename))
         .route("/api/nodes/secret", post(secret))
@@ -48,6 +49,11 @@ async fn overview(State(server): State<Arc<Server>>) -> Result<Json<Value>, Dire
 
 async fn list(State(server): State<Arc<Server>>) -> Result<Json<Vec<NodeInfo>>, DirectoryError> {
     server.directory.nodes.list().await.map(Json)
+}
+
+async fn traffic(State(server): State<Arc<Server>>) -> Result<Json<Vec<Value>>, DirectoryError> {
+    let nodes = server.directory.nodes.traffic().await?;
+    Ok(Json(nodes.into_iter().map(|(url, minutes)| json!({"url": url, "minutes": minutes})).collect()))
 }
 
 #[derive(Deserialize)]

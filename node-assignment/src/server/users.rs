@@ -8,12 +8,15 @@ use axum::extract::{FromRequestParts, Path, Query, State};
 use axum::http::request::Parts;
 use axum::routing::{get, post};
 use eyrie_shared::http::ApiError;
+use eyrie_shared::insight::{Contents, Look};
 use eyrie_shared::{BaseUrl, Uid};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Api, Body, Server};
-use crate::{Delivery, DirectoryError, PurgeOptions, PurgeReport, Service, UserInfo};
+use crate::{Delivery, DirectoryError, PurgeOptions, PurgeReport, Service, UserFilter, UserInfo};
+
+pub(super) const RECORDS_ROUTE: &str = "/api/users/{uid}/records";
 
 type Answer<T> = Result<Json<T>, DirectoryError>;
 
@@ -26,6 +29,7 @@ pub(super) fn routes() -> Api {
         .route("/api/users/allocate", post(allocate))
         .route("/api/users/{uid}", get(show).delete(delete))
         .route("/api/users/{uid}/move", post(relocate).delete(cancel_move))
+        .route(RECORDS_ROUTE, get(contents))
         .route("/api/users/{uid}/revoke", post(revoke))
         .route("/api/users/{uid}/block", post(set_blocked::<true>))
         .route("/api/users/{uid}/unblock", post(set_blocked::<false>))
@@ -47,14 +51,24 @@ async fn find(
 struct Page {
     after: Option<Uid>,
     limit: Option<u16>,
+    node: Option<BaseUrl>,
+    blocked: Option<bool>,
+    q: Option<String>,
 }
 
 async fn list(
     State(server): State<Arc<Server>>,
     query: Result<Query<Page>, QueryRejection>,
 ) -> Result<Json<Vec<UserInfo>>, ApiError> {
-    let Query(Page { after, limit }) = query?;
-    Ok(Json(server.directory.users.list(after.unwrap_or(Uid::MIN), limit.unwrap_or(100).min(1000)).await?))
+    let Query(Page { after, limit, node, blocked, q }) = query?;
+    let filter = UserFilter { node, blocked, text: q };
+    Ok(Json(
+        server
+            .directory
+            .users
+            .list(after.unwrap_or(Uid::MIN), limit.unwrap_or(100).min(1000), filter)
+            .await?,
+    ))
 }
 
 #[derive(Deserialize)]
@@ -111,6 +125,21 @@ async fn allocate(
 
 async fn show(State(server): State<Arc<Server>>, UidInPath(uid): UidInPath) -> Answer<UserInfo> {
     server.directory.users.get(uid).await.map(Json)
+}
+
+#[derive(Deserialize)]
+struct Place {
+    bucket: Option<String>,
+    after: Option<String>,
+}
+
+async fn contents(
+    State(server): State<Arc<Server>>,
+    UidInPath(uid): UidInPath,
+    query: Result<Query<Place>, QueryRejection>,
+) -> Result<Json<Contents>, ApiError> {
+    let Query(Place { bucket, after }) = query?;
+    Ok(Json(server.directory.users.contents(Look { uid, bucket, after }).await?))
 }
 
 async fn delete(State(server): State<Arc<Server>>, UidInPath(uid): UidInPath) -> Answer<Delivery> {

@@ -133,6 +133,10 @@ impl UserRow {
         self.service.as_deref() == Some(Service::App.name())
     }
 
+    pub fn own_service(&self) -> Service {
+        if self.is_app() { Service::App } else { Service::Sync }
+    }
+
     /// Whether the user lives on one of Eyrie's own nodes.
     pub fn has_gate(&self) -> bool {
         self.is_app() || self.own_sync_url.is_some()

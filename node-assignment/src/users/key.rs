@@ -8,17 +8,22 @@ use sha2::{Digest, Sha256};
 /// That column ignores case, accents and trailing spaces, and holds only three-byte UTF-8. So each
 /// byte outside `a-z 0-9 . _ -` is percent-encoded, and a subject that does not fit is hashed.
 pub fn user_key(provider: &str, subject: &str) -> String {
-    let mut key = String::with_capacity(subject.len() + provider.len() + 1);
+    let mut key = escape(subject);
+    if key.len() + 1 + provider.len() > EMAIL_BYTES {
+        key = format!("#{}", hex::encode(Sha256::digest(subject)));
+    }
+    key + "@" + provider
+}
+
+pub(super) fn escape(subject: &str) -> String {
+    let mut key = String::with_capacity(subject.len());
     for byte in subject.bytes() {
         match byte {
             b'a'..=b'z' | b'0'..=b'9' | b'.' | b'_' | b'-' => key.push(char::from(byte)),
             _ => drop(write!(key, "%{byte:02x}")),
         }
     }
-    if key.len() + 1 + provider.len() > EMAIL_BYTES {
-        key = format!("#{}", hex::encode(Sha256::digest(subject)));
-    }
-    key + "@" + provider
+    key
 }
 
 #[cfg(test)]

@@ -3,11 +3,14 @@
 use std::collections::HashMap;
 
 use diesel::prelude::*;
+use diesel::sql_types::BigInt;
 use eyrie_migrations::directory::{fits_email_column, leftovers, moves, outbox, users};
-use eyrie_shared::Uid;
-use eyrie_shared::db::{Connection, Query};
+use eyrie_shared::db::{Connection, Query, Sql, SqlValue};
+use eyrie_shared::insight::{Contents, Look};
+use eyrie_shared::{BaseUrl, Uid};
 use serde::Serialize;
 
+use super::key::escape;
 use super::{UserRow, Users, user_key};
 use crate::error::DirectoryError;
 use crate::nodes;
@@ -36,8 +39,17 @@ pub struct UserInfo {
     pub data_missing: bool,
     /// Calls about this user that a node has not yet confirmed.
     pub pending_calls: i64,
-    /// The payloads that a `sync-1.5` user stores, if their node is Eyrie's and answers.
+    /// The size of their records, if their node is Eyrie's and answers.
     pub stored_bytes: Option<u64>,
+}
+
+/// Which users to list. The conditions combine.
+#[derive(Clone, Default)]
+pub struct UserFilter {
+    pub node: Option<BaseUrl>,
+    pub blocked: Option<bool>,
+    /// A part of the account's name, in any case.
+    pub text: Option<String>,
 }
 
 impl Users {
@@ -49,8 +61,33 @@ impl Users {
     }
 
     /// The next users after a uid, in order, without the rows that were replaced.
-    pub async fn list(&self, after: Uid, limit: u16) -> Result<Vec<UserInfo>, DirectoryError> {
-        self.describe_all(move |conn| Ok(UserRow::page(conn, after, limit)?)).await
+    pub async fn list(
+        &self,
+        after: Uid,
+        limit: u16,
+        filter: UserFilter,
+    ) -> Result<Vec<UserInfo>, DirectoryError> {
+        self.describe_all(move |conn| {
+            let uids = filter.next(conn, after, limit)?;
+            Ok(if uids.is_empty() { Vec::new() } else { UserRow::by_uids(conn, &uids)? })
+        })
+        .await
+    }
+
+    /// A user's buckets, or a page of one's records, from their node.
+    pub async fn contents(&self, look: Look) -> Result<Contents, DirectoryError> {
+        let uid = look.uid;
+        let record = self.store.read(move |conn| UserRow::by_uid(conn, uid)).await?;
+        let (service, url) = self
+            .own_node_of(&record)
+            .ok_or_else(|| DirectoryError::Conflict(format!("uid {uid} is on none of Eyrie's own nodes")))?;
+        self.nodes.client.assuming(service).records(&url, &look).await
+    }
+
+    fn own_node_of(&self, record: &UserRow) -> Option<(Service, String)> {
+        let url = nodes::canonical(record.node_url.as_deref()?);
+        (record.has_gate() || self.store.settings.local_nodes.contains_key(&url))
+            .then(|| (record.own_service(), url))
     }
 
     /// The users that `text` names: a uid, `subject@provider`, or a `users.email`.
@@ -93,21 +130,21 @@ impl Users {
         &self,
         find: impl Query<Vec<UserRow>, DirectoryError>,
     ) -> Result<Vec<UserInfo>, DirectoryError> {
+        let own = self.clone();
         let read = move |conn: &mut Connection| {
             let found =
-                find(conn)?.into_iter().map(|record| Ok((record.has_gate(), describe(conn, record)?)));
+                find(conn)?.into_iter().map(|record| Ok((own.own_node_of(&record), describe(conn, record)?)));
             Ok(found.collect::<QueryResult<Vec<_>>>()?)
         };
         let mut users = self.store.snapshot(read).await?;
-        let mut by_node = HashMap::<String, Vec<&mut UserInfo>>::new();
-        for (has_gate, user) in users.iter_mut().filter(|(_, user)| user.service == Service::Sync.name()) {
-            let url = nodes::canonical(user.node.as_deref().unwrap_or_default());
-            if *has_gate || self.store.settings.local_nodes.contains_key(&url) {
-                by_node.entry(url).or_default().push(user);
+        let mut by_node = HashMap::<(Service, String), Vec<&mut UserInfo>>::new();
+        for (node, user) in &mut users {
+            if let Some(node) = node.take() {
+                by_node.entry(node).or_default().push(user);
             }
         }
-        let client = &self.nodes.client.assuming(Service::Sync);
-        let measure = async |(url, users): (String, Vec<&mut UserInfo>)| {
+        let measure = async |((service, url), users): ((Service, String), Vec<&mut UserInfo>)| {
+            let client = self.nodes.client.assuming(service);
             let sizes = client
                 .usage(&url, &users.iter().map(|user| user.uid).collect::<Vec<_>>())
                 .await
@@ -118,6 +155,44 @@ impl Users {
         futures_util::future::join_all(measuring).await;
         Ok(users.into_iter().map(|(_, user)| user).collect())
     }
+}
+
+impl UserFilter {
+    fn next(&self, conn: &mut Connection, after: Uid, limit: u16) -> Result<Vec<Uid>, DirectoryError> {
+        let mut query = Sql::new("SELECT uid FROM users WHERE uid > ? AND replaced_at IS NULL").bind(after);
+        if let Some(url) = &self.node {
+            let found = nodes::find(conn, Service::App, url.as_str())?.or(nodes::find(
+                conn,
+                Service::Sync,
+                url.as_str(),
+            )?);
+            let unknown = || DirectoryError::Invalid(format!("{url} is not a registered node"));
+            query = query.push(" AND nodeid = ?").bind(found.ok_or_else(unknown)?.id);
+        }
+        if let Some(blocked) = self.blocked {
+            query = query.push(if blocked { " AND" } else { " AND NOT" });
+            query =
+                query.push(" EXISTS (SELECT 1 FROM eyrie_accounts a WHERE a.uid = users.uid AND a.blocked)");
+        }
+        if let Some(text) = &self.text {
+            let patterns = spellings(text.trim())
+                .map(|text| format!("%{}%", text.replace('!', "!!").replace('%', "!%").replace('_', "!_")));
+            let any = vec!["LOWER(email) LIKE ? ESCAPE '!'"; patterns.len()].join(" OR ");
+            query = patterns.into_iter().fold(query.push(&format!(" AND ({any})")), |query, pattern| {
+                query.bind(SqlValue::Text(Some(pattern.into())))
+            });
+        }
+        Ok(query.push(" ORDER BY uid LIMIT ?").bind(i64::from(limit)).rows::<BigInt>().load(conn)?)
+    }
+}
+
+/// A key escapes capitals, so a name is looked for as it is listed, as it is typed, and in its usual cases.
+fn spellings(text: &str) -> [String; 4] {
+    let (lower, mut letters) = (text.to_lowercase(), text.chars());
+    let capitalised = letters.next().into_iter().flat_map(char::to_uppercase).collect::<String>()
+        + &letters.as_str().to_lowercase();
+    let listed = if fits_email_column(&lower) { lower.clone() } else { escape(&lower) };
+    [listed, escape(text), escape(&lower), escape(&capitalised)]
 }
 
 fn describe(conn: &mut Connection, record: UserRow) -> QueryResult<UserInfo> {

@@ -15,7 +15,7 @@ pub(crate) use accounts::{Account, UserRow};
 pub(crate) use create::{NewUser, Place, create_all, create_one};
 pub use fates::{Fate, MissingData};
 pub use key::user_key;
-pub use listing::UserInfo;
+pub use listing::{UserFilter, UserInfo};
 pub use operations::AccountEvent;
 pub(crate) use operations::{delete, revoke_all, set_blocked};
 pub use providers::ProviderFacts;

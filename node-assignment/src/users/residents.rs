@@ -32,7 +32,7 @@ impl From<UserRow> for Resident {
 impl Users {
     pub async fn resident(&self, uid: Uid) -> Result<(Service, Resident), DirectoryError> {
         let record = self.store.read(move |conn| UserRow::by_uid(conn, uid)).await?;
-        Ok((if record.is_app() { Service::App } else { Service::Sync }, record.into()))
+        Ok((record.own_service(), record.into()))
     }
 
     /// Those whom a drain of this node would move.

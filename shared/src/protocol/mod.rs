@@ -21,6 +21,8 @@ pub mod gate;
 pub mod greeting;
 pub mod hawk;
 #[cfg(feature = "server")]
+pub mod insight;
+#[cfg(feature = "server")]
 pub mod join;
 pub mod keys;
 mod service;

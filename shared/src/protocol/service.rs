@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::Uid;
 
 /// What a token is for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Service {
     /// The apps on Eyrie's nodes.
     #[default]

@@ -1,5 +1,6 @@
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
 use axum::body::{Body, Bytes, HttpBody};
 use axum::extract::{DefaultBodyLimit, OriginalUri, Request};
@@ -234,7 +235,17 @@ where
         // The service that reported ready is the one that must be called.
         let Self { layer, inner } = std::mem::replace(self, self.clone());
         Box::pin(async move {
-            layer.0.serve(request, inner).await.unwrap_or_else(|refusal| Ok(refusal.into_response()))
+            let (Guard { verifier, callers, .. }, started) = (&*layer.0, Instant::now());
+            let response =
+                layer.0.serve(request, inner).await.unwrap_or_else(|refusal| Ok(refusal.into_response()))?;
+            if *callers != Callers::Directory {
+                verifier.traffic.note(
+                    verifier.clock.millis(),
+                    started.elapsed(),
+                    response.status().is_server_error(),
+                );
+            }
+            Ok(response)
         })
     }
 }

@@ -8,6 +8,7 @@ mod ninecards;
 mod nonces;
 mod shard_binding;
 mod tokens;
+mod traffic;
 mod user;
 mod verifier;
 

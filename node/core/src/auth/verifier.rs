@@ -17,6 +17,7 @@ use super::freshness::Freshness;
 use super::nonces::{Bound, NonceError, Nonces};
 use super::shard_binding::ShardBinding;
 use super::tokens::{Token, Tokens};
+use super::traffic::Traffic;
 use super::{AuthSettings, Callers, Leniency, Nonce, USERS_PATH, User};
 use crate::error::refusal;
 use crate::stores::{DiskSpace, Stores};
@@ -35,6 +36,7 @@ pub(crate) struct Verifier {
     pub(super) rate: RateLimit<Uid>,
     pub(super) budget: Budget,
     pub(super) disk: Arc<DiskSpace>,
+    pub traffic: Traffic,
     pub limits: Limits,
     pub(super) clock: Clock,
 }
@@ -108,6 +110,7 @@ impl Verifier {
             rate: RateLimit::new(limits.user_rate),
             budget: Budget::new(limits),
             disk: Arc::clone(&stores.disk),
+            traffic: Traffic::default(),
             limits,
             clock,
         }))

@@ -7,6 +7,7 @@ use std::time::Duration;
 use axum::routing::MethodRouter;
 use eyrie_shared::db::Connection;
 use eyrie_shared::http::Limits;
+use eyrie_shared::insight::{Contents, Look};
 use eyrie_shared::{Clock, Tasks, Uid};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -54,12 +55,14 @@ pub(crate) struct Registrations {
     pub restorers: Vec<Arc<UserChange>>,
     pub notice_handlers: Vec<Box<NoticeHandler>>,
     pub gauges: Vec<Arc<Gauge>>,
+    pub viewer: Option<Viewer>,
     pub listeners: Vec<Box<Listener>>,
 }
 
 type UserChange = dyn Fn(&mut Connection, Uid) -> Result<(), Error> + Send + Sync;
 type NoticeHandler = dyn Fn(&mut Connection, Notice, &[Uid]) -> Result<(), Error> + Send + Sync;
 type Gauge = dyn Fn(&mut Connection, Uid) -> Result<u64, Error> + Send + Sync;
+type Viewer = fn(&mut Connection, &Look, i64) -> Result<Contents, Error>;
 type Listener = dyn Fn(Event) -> BoxFuture<'static, Result<(), Error>> + Send + Sync;
 
 impl Setup {
@@ -222,6 +225,12 @@ impl Setup {
         bytes: impl Fn(&mut Connection, Uid) -> Result<u64, Error> + Send + Sync + 'static,
     ) {
         self.added.gauges.push(Arc::new(bytes));
+    }
+
+    /// Lets the operator see a user's records. `view` is also given the time.
+    #[doc(hidden)]
+    pub fn show_records(&mut self, view: Viewer) {
+        self.added.viewer = Some(view);
     }
 
     /// Calls `listener` after each [`Event`], in the process that caused it. One event may come twice.

@@ -12,6 +12,7 @@ use eyrie_shared::db::{Connection, DbError, Space};
 use eyrie_shared::gate::{self as wire, GateCall, GateReply, Handout, ListedGate, NodeStatus};
 use eyrie_shared::greeting::{self, Answer, Greeting};
 use eyrie_shared::http::ApiError;
+use eyrie_shared::insight::{self, Contents, Look, Minute};
 use serde::Deserialize;
 
 use super::Server;
@@ -27,6 +28,8 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         .route(eyrie_shared::snapshot::PATH, post(super::snapshots::send))
         .route(wire::STATUS_PATH, get(status))
         .route(wire::USAGE_PATH, post(usage))
+        .route(insight::RECORDS_PATH, post(records))
+        .route(insight::TRAFFIC_PATH, get(traffic))
         .route(wire::SPACE_PATH, get(space))
         .route(
             wire::REFUSALS_PATH,
@@ -111,4 +114,16 @@ async fn usage(State(server): State<Arc<Server>>, body: Bytes) -> Result<Json<Ve
 
 async fn space(State(server): State<Arc<Server>>) -> Result<Json<Space>, ApiError> {
     Ok(Json(server.stores.shard.space().await?))
+}
+
+async fn records(State(server): State<Arc<Server>>, Call(look): Call<Look>) -> Result<Json<Contents>, Error> {
+    let (view, now) = (
+        server.hooks.viewer.ok_or_else(|| Error::bad_request("this node has no records"))?,
+        server.clock.millis(),
+    );
+    server.stores.shard.snapshot(move |conn| view(conn, &look, now)).await.map(Json)
+}
+
+async fn traffic(State(server): State<Arc<Server>>) -> Json<Vec<Minute>> {
+    Json(server.verifier.traffic.last_hour(server.clock.millis()))
 }

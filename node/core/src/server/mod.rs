@@ -168,6 +168,7 @@ impl Server {
             hooks.restorers.extend(added.restorers);
             hooks.notice_handlers.extend(added.notice_handlers);
             hooks.gauges.extend(added.gauges);
+            hooks.viewer = hooks.viewer.or(added.viewer);
             hooks.listeners.extend(added.listeners);
         }
         let server = Arc::new(Self {
