@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use eyrie_node::{Extension, Extensions};
+use eyrie_node_assignment::Deed;
 
 use crate::commands::{
-    apps, backup, call, dev, doctor, import, init, jobs, join, leaderboards, migrate, nodes, providers,
-    recover, restore, serve, sync, users,
+    apps, audit, backup, call, dev, doctor, import, init, jobs, join, leaderboards, migrate, nodes,
+    providers, recover, restore, serve, sync, users,
 };
 use crate::{Settings, logging, output};
 
@@ -46,10 +47,24 @@ enum Command {
     Init(init::Args),
     /// Make this machine a node of a cluster, with a code from `eyrie nodes invite`
     Join(join::Args),
-    /// Run the servers that the settings describe: token server, nodes, dashboard and site
-    Serve,
+    #[command(flatten)]
+    Configured(Configured),
     /// Send one signed request to a user's node, and print the reply's body
     Call(call::Args),
+    /// Run a bounded load test, and check its results
+    Loadtest(eyrie_loadtest::Args),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command into a folder
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
+}
+
+// The commands that read the settings.
+#[derive(Subcommand)]
+enum Configured {
+    /// Run the servers that the settings describe: token server, nodes, dashboard and site
+    Serve,
     /// Register, inspect, drain and remove nodes
     #[command(subcommand)]
     Nodes(nodes::Command),
@@ -68,11 +83,11 @@ enum Command {
     /// Define leaderboards, and look at their entries
     #[command(subcommand)]
     Leaderboards(leaderboards::Command),
+    /// Show who changed what, and who fetched a secret, the newest first
+    Audit(audit::Args),
     /// Copy Firefox Sync users from or to Mozilla's storage server
     #[command(subcommand)]
     Sync(sync::Command),
-    /// Run a bounded load test, and check its results
-    Loadtest(eyrie_loadtest::Args),
     /// Bring the databases' schemas up to date (servers also do this as they start)
     Migrate,
     /// Copy one of Eyrie's databases into a new one that the settings name, as from SQLite to MySQL
@@ -88,11 +103,6 @@ enum Command {
     Restore(restore::Args),
     /// Make the nodes follow this directory, and rebuild what it has lost from their shards
     Recover(recover::Args),
-    /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
-    /// Write a man page for each command into a folder
-    #[command(hide = true)]
-    ManPages { folder: PathBuf },
 }
 
 /// Runs the command that the process was started with.
@@ -102,11 +112,12 @@ pub fn main() -> ExitCode {
 
 /// Like [`main`], with `extensions` on every node beside the built-in apps.
 pub fn main_with(extensions: Vec<Box<dyn Extension>>) -> ExitCode {
-    let (cli, mut added) =
-        (Cli::parse_from(complete_bare_flags(std::env::args_os().collect())), Extensions::default());
+    let matches = Cli::command().get_matches_from(complete_bare_flags(std::env::args_os().collect()));
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let (deed, mut added) = (audit::deed(&Cli::command(), &matches), Extensions::default());
     extensions.into_iter().for_each(|extension| added.add(extension.into()));
     let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
-        let outcome = runtime.block_on(run(cli, added));
+        let outcome = runtime.block_on(run(cli, deed, added));
         // A thread may be stuck on a database that has stalled.
         runtime.shutdown_timeout(Duration::from_secs(2));
         outcome
@@ -145,14 +156,8 @@ fn complete_bare_flags(mut words: Vec<OsString>) -> Vec<OsString> {
     words
 }
 
-async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Result<()> {
+async fn run(Cli { config, command }: Cli, deed: Option<Deed>, extensions: Extensions) -> anyhow::Result<()> {
     extensions.check()?;
-    let level = if matches!(command, Command::Serve) { "info" } else { "warn" };
-    let settings = || {
-        let settings = Settings { extensions: extensions.clone(), ..Settings::load(config.as_deref())? };
-        logging::start(&settings, level)?;
-        anyhow::Ok(settings)
-    };
     match command {
         Command::Dev(_) if config.is_some() => {
             anyhow::bail!("`dev` keeps its settings in --data-dir, and takes no --config; `eyrie serve` does")
@@ -160,15 +165,7 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
         Command::Dev(args) => dev::run(args, extensions).await,
         Command::Init(args) => init::run(&args, config.as_deref()),
         Command::Join(args) => join::run(&args, config.as_deref()).await,
-        Command::Serve => serve::run(settings()?).await,
         Command::Call(args) => call::run(args, config.as_deref()).await,
-        Command::Nodes(command) => nodes::run(command, &settings()?).await,
-        Command::Jobs(command) => jobs::run(command, &settings()?).await,
-        Command::Users(command) => users::run(command, &settings()?).await,
-        Command::Apps(command) => apps::run(command, &settings()?).await,
-        Command::Providers(command) => providers::run(command, &settings()?).await,
-        Command::Leaderboards(command) => leaderboards::run(command, &settings()?).await,
-        Command::Sync(command) => sync::run(command, &settings()?).await,
         Command::Loadtest(args) => {
             // It has a runtime of its own, with as many threads as it was told.
             let outcome = tokio::task::spawn_blocking(move || eyrie_loadtest::loadtest(&args)).await??;
@@ -176,18 +173,37 @@ async fn run(Cli { config, command }: Cli, extensions: Extensions) -> anyhow::Re
             anyhow::ensure!(outcome.failures.is_empty(), "{}", outcome.failures.join("; "));
             Ok(())
         }
-        Command::Migrate => migrate::run(&settings()?).await,
-        Command::Import(args) => import::run(&args, &settings()?).await,
-        Command::Doctor(args) => doctor::run(&args, &settings()?).await,
-        Command::Backup(args) => backup::make(args, &settings()?).await,
-        Command::Backups(command) => backup::run(command, &settings()?).await,
-        Command::Restore(args) => restore::run(args, &settings()?).await,
-        Command::Recover(args) => recover::run(args, &settings()?).await,
         Command::ManPages { folder } => Ok(clap_mangen::generate_to(Cli::command(), folder)?),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "eyrie", &mut script);
             output::line(String::from_utf8_lossy(&script))
         }
+        Command::Configured(command) => {
+            let settings = Settings { extensions, ..Settings::load(config.as_deref())? };
+            logging::start(&settings, if matches!(command, Configured::Serve) { "info" } else { "warn" })?;
+            audit::logging(deed, &settings, Box::pin(run_with(command, &settings))).await
+        }
+    }
+}
+
+async fn run_with(command: Configured, settings: &Settings) -> anyhow::Result<()> {
+    match command {
+        Configured::Serve => serve::run(settings).await,
+        Configured::Nodes(command) => nodes::run(command, settings).await,
+        Configured::Jobs(command) => jobs::run(command, settings).await,
+        Configured::Users(command) => users::run(command, settings).await,
+        Configured::Apps(command) => apps::run(command, settings).await,
+        Configured::Providers(command) => providers::run(command, settings).await,
+        Configured::Leaderboards(command) => leaderboards::run(command, settings).await,
+        Configured::Audit(args) => audit::run(args, settings).await,
+        Configured::Sync(command) => sync::run(command, settings).await,
+        Configured::Migrate => migrate::run(settings).await,
+        Configured::Import(args) => import::run(&args, settings).await,
+        Configured::Doctor(args) => doctor::run(&args, settings).await,
+        Configured::Backup(args) => backup::make(args, settings).await,
+        Configured::Backups(command) => backup::run(command, settings).await,
+        Configured::Restore(args) => restore::run(args, settings).await,
+        Configured::Recover(args) => recover::run(args, settings).await,
     }
 }

@@ -314,3 +314,18 @@ diesel::table! {
         free_bytes -> Nullable<BigInt>,
     }
 }
+
+diesel::table! {
+    /// What operators have done.
+    #[sql_name = "eyrie_audit"]
+    audit (id) {
+        id -> BigInt,
+        logged_at -> BigInt,
+        actor -> Text,
+        via -> Text,
+        action -> Text,
+        target -> Text,
+        detail -> Text,
+        outcome -> Nullable<Text>,
+    }
+}

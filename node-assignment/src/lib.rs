@@ -49,6 +49,7 @@ pub use recovery::{RecoveryOptions, RecoveryReport, ShardReport};
 pub use server::{AssignmentSettings, Joining, assignment_server};
 pub use service::Service;
 pub use settings::DirectorySettings;
+pub use store::audit::{AuditEntry, Deed};
 pub use store::backup_log::{BackupLease, BackupLog};
 pub use sync::{PurgeOptions, PurgeReport};
 pub use users::{AccountEvent, Fate, MissingData, ProviderFacts, Resident, UserFilter, UserInfo, user_key};

@@ -2,6 +2,7 @@
 
 mod addresses;
 pub mod apps;
+pub mod audit;
 pub mod backup;
 pub mod call;
 pub mod dev;

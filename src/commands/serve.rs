@@ -4,14 +4,14 @@ use eyrie_shared::{Clock, stop_signal};
 
 use crate::{Mode, Servers, Settings};
 
-pub async fn run(settings: Settings) -> anyhow::Result<()> {
+pub async fn run(settings: &Settings) -> anyhow::Result<()> {
     let has_role = settings.tokenserver.is_some()
         || settings.assignment.is_some()
         || settings.edge.is_some()
         || settings.all_nodes().next().is_some();
     ensure!(has_role, "the settings name no role to run; write some with `eyrie init`, or try `eyrie dev`");
     settings.likely_mistakes().iter().for_each(|mistake| tracing::warn!("{mistake}"));
-    until_stopped(&settings, Mode::Serve, async |servers| say_what_is_missing(&settings, servers).await).await
+    until_stopped(settings, Mode::Serve, async |servers| say_what_is_missing(settings, servers).await).await
 }
 
 /// Starts the servers, calls `started`, and stops gracefully on SIGTERM or Ctrl-C.

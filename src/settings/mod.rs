@@ -345,6 +345,13 @@ impl Settings {
         }
         if let Some(assignment) = &self.assignment {
             settings::check_secret("assignment.admin_token", &assignment.admin_token)?;
+            if let Some(token) = &assignment.viewer_token {
+                settings::check_secret("assignment.viewer_token", token)?;
+                ensure!(
+                    !token.matches(assignment.admin_token.expose()),
+                    "`assignment.viewer_token` must differ from `admin_token`"
+                );
+            }
         }
         let serves_directory = self.tokenserver.is_some() || self.assignment.is_some();
         ensure!(

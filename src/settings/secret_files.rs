@@ -8,9 +8,10 @@ use toml::{Table, Value};
 
 /// These hold one item a line. A line that starts with `# ` is a comment.
 const LISTS: [&str; 2] = ["master_secrets", "secrets"];
-const TEXTS: [&str; 10] = [
+const TEXTS: [&str; 11] = [
     "sync_secret",
     "admin_token",
+    "viewer_token",
     "client_secret",
     "app_secret",
     "url",

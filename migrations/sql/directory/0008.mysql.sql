@@ -31,3 +31,14 @@ CREATE TABLE IF NOT EXISTS eyrie_node_sizes (
     stored_bytes BIGINT NOT NULL,
     free_bytes BIGINT
 ) ENGINE = InnoDB;
+
+CREATE TABLE IF NOT EXISTS eyrie_audit (
+    id BIGINT NOT NULL PRIMARY KEY,
+    logged_at BIGINT NOT NULL,
+    actor MEDIUMBLOB NOT NULL,
+    via VARBINARY(32) NOT NULL,
+    action VARBINARY(32) NOT NULL,
+    target MEDIUMBLOB NOT NULL,
+    detail MEDIUMBLOB NOT NULL,
+    outcome VARBINARY(32)
+) ENGINE = InnoDB;

@@ -20,3 +20,14 @@ CREATE TABLE eyrie_node_sizes (
     stored_bytes BIGINT NOT NULL,
     free_bytes BIGINT
 );
+
+CREATE TABLE eyrie_audit (
+    id BIGINT NOT NULL PRIMARY KEY,
+    logged_at BIGINT NOT NULL,
+    actor BYTEA NOT NULL,
+    via VARCHAR(32) NOT NULL,
+    action VARCHAR(32) NOT NULL,
+    target BYTEA NOT NULL,
+    detail BYTEA NOT NULL,
+    outcome VARCHAR(32)
+);

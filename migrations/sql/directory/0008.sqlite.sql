@@ -20,3 +20,14 @@ CREATE TABLE eyrie_node_sizes (
     stored_bytes BIGINT NOT NULL,
     free_bytes BIGINT
 );
+
+CREATE TABLE eyrie_audit (
+    id BIGINT NOT NULL PRIMARY KEY,
+    logged_at BIGINT NOT NULL,
+    actor TEXT NOT NULL,
+    via TEXT NOT NULL,
+    action TEXT NOT NULL,
+    target TEXT NOT NULL,
+    detail TEXT NOT NULL,
+    outcome TEXT
+);

@@ -6,10 +6,10 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::routing::post;
 use axum::{Json, Router};
-use eyrie_shared::http::{self, ApiError, Limits};
+use eyrie_shared::http::{self, ApiError, ClientAddress, Limits};
 use eyrie_shared::join::{Claim, JOIN_PATH, OFFER_PATH, Offer, Welcome};
 
-use crate::{Directory, DirectoryError, Service};
+use crate::{Deed, Directory, DirectoryError, Service};
 
 pub struct Joining {
     pub directory: Directory,
@@ -42,8 +42,22 @@ async fn offer(State(server): State<Arc<Joining>>, body: Body) -> Result<Json<Of
     server.settings(offer.service).map(|_| Json(offer))
 }
 
-async fn join(State(server): State<Arc<Joining>>, body: Body) -> Result<Json<Welcome>, ApiError> {
-    let Offer { url, service, .. } = server.directory.nodes.accept(&server.claim(body).await?).await?;
+async fn join(
+    State(server): State<Arc<Joining>>,
+    address: ClientAddress,
+    body: Body,
+) -> Result<Json<Welcome>, ApiError> {
+    let (claim, Directory { nodes, store, .. }) = (server.claim(body).await?, &server.directory);
+    // First, so that no stranger can write to the log.
+    let Offer { url, service, .. } = nodes.offer(&claim.code).await?;
+    let deed = Deed {
+        actor: format!("an invited machine at {address}"),
+        via: "api".to_owned(),
+        action: "join".to_owned(),
+        target: url.to_string(),
+        detail: format!("service={service}"),
+    };
+    store.audited(deed, nodes.accept(&claim), Result::is_ok).await??;
     let secrets = server.directory.settings().node_secrets(service, &url);
     let secrets = secrets.iter().map(|secret| secret.expose().to_owned()).collect();
     Ok(Json(Welcome { secrets, settings: server.settings(service)? }))

@@ -1,5 +1,6 @@
 //! The node assignment server: the operator's API and dashboard, and placement for token servers.
 
+mod access;
 mod jobs;
 mod joining;
 mod nodes;
@@ -12,7 +13,7 @@ use std::time::Duration;
 use axum::extract::{FromRequest, Request, State};
 use axum::middleware::{self, Next};
 use axum::response::Response;
-use axum::routing::post;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use eyrie_shared::http::{self, ApiError, Limits};
 use eyrie_shared::pages;
@@ -34,6 +35,8 @@ pub struct AssignmentSettings {
     #[serde(default = "default_listen")]
     pub listen: String,
     pub admin_token: Secret,
+    /// It only reads, and sees no secret and no user's records.
+    pub viewer_token: Option<Secret>,
     /// Listen on a public address without TLS, where anyone on the way can read the token.
     #[serde(default)]
     pub allow_plain_http: bool,
@@ -58,6 +61,7 @@ fn default_probe_failures() -> NonZeroU16 {
 }
 
 struct Server {
+    settings: AssignmentSettings,
     directory: Directory,
     limits: Limits,
     /// Where invited machines join, if this process knows.
@@ -78,18 +82,24 @@ pub fn assignment_server(
 ) -> Router {
     let pause = Duration::from_secs(settings.probe_interval.get().into());
     directory.nodes.start_probes(pause, settings.probe_failures.get(), tasks);
-    let behind =
-        |tokens: Vec<Secret>| middleware::from_fn_with_state(Arc::<[Secret]>::from(tokens), require_bearer);
-    let operator = nodes::routes().merge(users::routes()).merge(jobs::routes()).merge(more.with_state(()));
+    let (health, placement_keys) =
+        (directory.store.health_routes(), Arc::<[Secret]>::from(directory.login.placement_keys()));
+    let server = Arc::new(Server {
+        settings: settings.clone(),
+        directory,
+        limits,
+        token_server,
+        tasks: tasks.clone(),
+    });
+    let operator = (nodes::routes().merge(users::routes()).merge(jobs::routes()).merge(more.with_state(())))
+        .route("/api/audit", get(access::audit_log))
+        .route_layer(middleware::from_fn_with_state(Arc::clone(&server), access::guard));
     let placement = Api::new()
         .route(&placement_path(Service::App), post(place_app_user))
-        .route(&placement_path(Service::Sync), post(place_sync_user));
-    let routes = (operator.route_layer(behind(vec![settings.admin_token.clone()])))
-        .merge(placement.route_layer(behind(directory.login.placement_keys())))
-        .merge(pages::asset_routes::<Dashboard, _>(""));
-    let health = directory.store.health_routes();
-    let server = Server { directory, limits, token_server, tasks: tasks.clone() };
-    http::mount(routes.with_state(Arc::new(server)).merge(health), None)
+        .route(&placement_path(Service::Sync), post(place_sync_user))
+        .route_layer(middleware::from_fn_with_state(placement_keys, require_bearer));
+    let routes = operator.merge(placement).merge(pages::asset_routes::<Dashboard, _>(""));
+    http::mount(routes.with_state(server).merge(health), None)
 }
 
 /// The page holds no data: its script asks the API, with the token.
@@ -104,7 +114,9 @@ async fn require_bearer(
 ) -> Result<Response, ApiError> {
     let shown = http::bearer(request.headers());
     if !shown.is_some_and(|shown| tokens.iter().any(|token| token.matches(shown))) {
-        return Err(http::bearer_refusal("send `admin_token` as `Authorization: Bearer`"));
+        return Err(http::bearer_refusal(
+            "only a token server with this directory's secrets may place users",
+        ));
     }
     Ok(next.run(request).await)
 }

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
+use axum::{Extension, Json};
 use eyrie_shared::http::ApiError;
 use eyrie_shared::{BaseUrl, Secret};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::access::Role;
 use super::{Api, Body, Server};
 use crate::{DirectoryError, Invitation, NodeChange, NodeInfo, Service};
 
@@ -31,7 +32,10 @@ pub(super) fn routes() -> Api {
 }
 
 /// All that the dashboard shows.
-async fn overview(State(server): State<Arc<Server>>) -> Result<Json<Value>, DirectoryError> {
+async fn overview(
+    State(server): State<Arc<Server>>,
+    Extension(role): Extension<Role>,
+) -> Result<Json<Value>, DirectoryError> {
     let directory = &server.directory;
     let (nodes, moves, backlog) =
         tokio::try_join!(directory.nodes.list(), directory.moves.unfinished(), directory.gates.backlog())?;
@@ -41,7 +45,7 @@ async fn overview(State(server): State<Arc<Server>>) -> Result<Json<Value>, Dire
         [Service::App, Service::Sync].into_iter().filter(|service| directory.settings().offers(*service)),
     );
     Ok(Json(json!({
-        "services": services, "tokenserver_url": server.token_server,
+        "read_only": role == Role::Viewer, "services": services, "tokenserver_url": server.token_server,
         "now": directory.store.clock.millis(), "nodes": nodes, "moves": moves, "backlog": backlog,
         "jobs": directory.moves.jobs().await?, "shards": shards, "missing_data": missing_data,
     })))

@@ -16,8 +16,6 @@ use serde_json::{Value, json};
 use super::{Api, Body, Server};
 use crate::{Delivery, DirectoryError, PurgeOptions, PurgeReport, Service, UserFilter, UserInfo};
 
-pub(super) const RECORDS_ROUTE: &str = "/api/users/{uid}/records";
-
 type Answer<T> = Result<Json<T>, DirectoryError>;
 
 pub(super) fn routes() -> Api {
@@ -29,7 +27,7 @@ pub(super) fn routes() -> Api {
         .route("/api/users/allocate", post(allocate))
         .route("/api/users/{uid}", get(show).delete(delete))
         .route("/api/users/{uid}/move", post(relocate).delete(cancel_move))
-        .route(RECORDS_ROUTE, get(contents))
+        .route("/api/users/{uid}/records", get(contents))
         .route("/api/users/{uid}/revoke", post(revoke))
         .route("/api/users/{uid}/block", post(set_blocked::<true>))
         .route("/api/users/{uid}/unblock", post(set_blocked::<false>))

@@ -1,5 +1,6 @@
 //! The directory's database, and the lock that every change to it takes.
 
+pub(crate) mod audit;
 pub(crate) mod backup_log;
 pub(crate) mod uids;
 

@@ -1,6 +1,7 @@
 //! Rate limits, and finding the address that a request really comes from.
 
 use std::convert::Infallible;
+use std::fmt;
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv4Addr};
 use std::num::NonZeroU32;
@@ -71,6 +72,12 @@ impl ClientAddress {
             address = earlier.to_canonical();
         }
         address.into()
+    }
+}
+
+impl fmt::Display for ClientAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 
