@@ -6,7 +6,6 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use axum::Router;
 use eyrie_edge::{EdgeParts, EdgeSettings, edge_server};
-use eyrie_leaderboards::BoardOperator;
 use eyrie_migrations::safety_copy;
 use eyrie_node::commons::Commons;
 use eyrie_node::{Node, NodeParts, NodeSettings};
@@ -15,6 +14,7 @@ use eyrie_shared::http::{HttpMetrics, Listener, Refusals, Transport};
 use eyrie_shared::{BaseUrl, Clock, Tasks, is_public_host};
 use eyrie_tokenserver::{Apps, DevProvider, Providers, TokenServer, TokenServerParts, TokenServerSettings};
 
+use crate::commands::leaderboards;
 use crate::commons_calls::CommonsCalls;
 use crate::shared_port::SharedPort;
 use crate::{Settings, metrics};
@@ -138,7 +138,8 @@ impl Starter<'_> {
                     assignment.listen
                 );
                 let boards =
-                    BoardOperator { commons: self.commons.clone(), clock: self.clock.clone() }.routes();
+                    leaderboards::operator(self.commons.clone(), Some(directory.clone()), self.clock.clone())
+                        .routes();
                 let router = assignment_server(
                     assignment,
                     directory.clone(),

@@ -1,8 +1,13 @@
 //! `leaderboards`: defining them, and looking at their entries.
 
+use std::sync::Arc;
+
 use anyhow::{anyhow, ensure};
-use eyrie_leaderboards::{BoardDefinition, BoardInfo, BoardOperator, OperatorEntry};
+use eyrie_leaderboards::{BoardDefinition, BoardInfo, BoardOperator, IsBlocked, OperatorEntry};
 use eyrie_migrations::StoreKind;
+use eyrie_node::commons::Commons;
+use eyrie_node_assignment::Directory;
+use eyrie_shared::http::ApiError;
 use eyrie_shared::{Clock, Uid};
 
 use crate::{Settings, output};
@@ -69,6 +74,16 @@ pub enum Command {
     },
 }
 
+pub fn operator(commons: Option<Arc<Commons>>, directory: Option<Directory>, clock: Clock) -> BoardOperator {
+    let is_blocked = |directory: Directory| -> Arc<IsBlocked> {
+        Arc::new(move |uid| {
+            let users = directory.users.clone();
+            Box::pin(async move { Ok(users.is_blocked(uid).await.map_err(ApiError::from)?) })
+        })
+    };
+    BoardOperator { commons, blocks: directory.map(is_blocked), clock }
+}
+
 pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     ensure!(
         settings.commons.is_some(),
@@ -77,7 +92,11 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
     if matches!(command, Command::List { .. } | Command::Show { .. }) {
         settings.check_current(StoreKind::Commons).await?;
     }
-    let operator = BoardOperator { commons: settings.commons(Clock::system()), clock: Clock::system() };
+    let directory = match (&command, &settings.directory) {
+        (Command::RemoveEntry { .. }, Some(_)) => Some(settings.open_directory(Clock::system()).await?),
+        _ => None,
+    };
+    let operator = operator(settings.commons(Clock::system()), directory, Clock::system());
     let failed = |error| anyhow!("{error}");
     match command {
         Command::Add { name, order, keep, reset, server_only, json } => {

@@ -95,7 +95,8 @@ async fn read_standings(
     let (request, now) =
         (StandingsRequest::new(path?.0.name, &parameters?.0, Some(user.id()))?, app.node.now());
     app.node.admit(&user).await?;
-    let Standings { entries, next, resets_at } = app.node.ask_commons(ReadStandings(request, now)).await?;
+    let Standings { entries, next, resets_at, .. } =
+        app.node.ask_commons(ReadStandings(request, now)).await?;
     let entry = |(rank, KeptScore { uid, score, name, metadata, .. })| RankedEntry {
         rank,
         name,

@@ -26,7 +26,7 @@ use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 pub use built_in::{BuiltInBoard, Leader};
-pub use operator::{BoardDefinition, BoardInfo, BoardOperator, OperatorEntry, OperatorPage};
+pub use operator::{BoardDefinition, BoardInfo, BoardOperator, IsBlocked, OperatorEntry, OperatorPage};
 use publisher::Publisher;
 use scores::KeptScore;
 pub use scores::Score;

@@ -12,6 +12,7 @@ use eyrie_node_core::commons::Commons;
 use eyrie_node_core::{Connection, Error, Uid};
 use eyrie_shared::db::Database;
 use eyrie_shared::{Clock, random_id};
+use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -21,10 +22,14 @@ use super::scores::KeptScore;
 use super::standings::{Standings, StandingsParameters, StandingsRequest, as_json};
 use super::{counts, entries};
 
+pub type IsBlocked = dyn Fn(Uid) -> BoxFuture<'static, Result<bool, Error>> + Send + Sync;
+
 #[derive(Clone)]
 pub struct BoardOperator {
     /// `None` if the settings name none.
     pub commons: Option<Arc<Commons>>,
+    /// `None` if the settings have no directory.
+    pub blocks: Option<Arc<IsBlocked>>,
     pub clock: Clock,
 }
 
@@ -54,6 +59,7 @@ pub struct OperatorPage {
     pub entries: Vec<OperatorEntry>,
     pub next: Option<String>,
     pub resets_at: Option<i64>,
+    pub period_start: Option<i64>,
 }
 
 #[derive(Serialize)]
@@ -116,17 +122,32 @@ impl BoardOperator {
 
     /// Takes a user's entry off a board at once. Their node then deletes the score, so that they start afresh.
     pub async fn remove_entry(&self, name: String, is_previous: bool, uid: Uid) -> Result<(), Error> {
-        let (request, now) = (StandingsRequest::new(name, &period(is_previous), None)?, self.clock.millis());
+        self.remove_from(StandingsRequest::new(name, &period(is_previous), None)?, uid).await
+    }
+
+    async fn remove_from(&self, request: StandingsRequest, uid: Uid) -> Result<(), Error> {
+        let now = self.clock.millis();
+        let is_blocked = match &self.blocks {
+            Some(is_blocked) => is_blocked(uid).await?,
+            None => false,
+        };
         let remove = move |conn: &mut Connection| {
             entries::lock(conn)?;
             let (board, ranking) = request.ranking(conn, now)?;
             let entry =
                 entries::of(conn, &[uid])?.into_iter().find(|entry| Some(entry.score.ranking()) == ranking);
-            let entry = entry.ok_or_else(|| {
-                Error::not_found(format!("uid {uid} has no entry on the leaderboard {:?}", board.name))
-            })?;
-            Removal::of(&entry.score).save(conn)?;
-            Ok(entries::replace(conn, &[entry], &[])?)
+            let removal = match (&entry, ranking) {
+                (Some(entry), _) => Removal::of(&entry.score),
+                (None, Some(ranking)) if is_blocked => Removal::of_hidden(uid, ranking),
+                _ => {
+                    return Err(Error::not_found(format!(
+                        "uid {uid} has no entry on the leaderboard {:?}",
+                        board.name
+                    )));
+                }
+            };
+            removal.save(conn)?;
+            Ok(entries::replace(conn, entry.as_slice(), &[])?)
         };
         self.database().await?.write(0, remove).await
     }
@@ -152,7 +173,7 @@ impl BoardOperator {
 
     async fn page(&self, request: StandingsRequest) -> Result<OperatorPage, Error> {
         let now = self.clock.millis();
-        let Standings { entries, next, resets_at } =
+        let Standings { entries, next, resets_at, period_start } =
             self.database().await?.snapshot(move |conn| request.read(conn, now)).await?;
         let entry = |(rank, KeptScore { uid, score, name, metadata, .. })| OperatorEntry {
             rank,
@@ -161,7 +182,7 @@ impl BoardOperator {
             score,
             metadata: as_json(metadata),
         };
-        Ok(OperatorPage { entries: entries.into_iter().map(entry).collect(), next, resets_at })
+        Ok(OperatorPage { entries: entries.into_iter().map(entry).collect(), next, resets_at, period_start })
     }
 }
 
@@ -218,6 +239,8 @@ async fn serve_removal(
     parameters: Result<Query<StandingsParameters>, QueryRejection>,
 ) -> Result<StatusCode, Error> {
     let Path((name, uid)) = path?;
-    let is_previous = StandingsRequest::new(name.clone(), &parameters?.0, None)?.is_previous;
-    operator.remove_entry(name, is_previous, uid).await.map(|()| StatusCode::NO_CONTENT)
+    operator
+        .remove_from(StandingsRequest::new(name, &parameters?.0, None)?, uid)
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }

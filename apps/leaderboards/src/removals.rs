@@ -4,8 +4,10 @@
 use diesel::prelude::*;
 use eyrie_node_core::commons::{Caller, Operation};
 use eyrie_node_core::{Connection, Error, Uid};
+use eyrie_shared::ShortDigest;
 use serde::{Deserialize, Serialize};
 
+use super::board::Ranking;
 use super::place;
 use super::schema::removals;
 use super::scores::KeptScore;
@@ -30,8 +32,19 @@ impl Removal {
         Self { uid: score.uid, score_id: place::score_id(&score.place).to_owned() }
     }
 
+    /// For a blocked user, whose score has no entry to be known by.
+    pub fn of_hidden(uid: Uid, Ranking { board, period_start }: Ranking) -> Self {
+        // As long as a score's id, which never starts with this sign.
+        let score_id =
+            format!("*{:.11}", ShortDigest::of(format!("{board} {period_start}").as_bytes()).to_string());
+        Self { uid, score_id }
+    }
+
     pub fn covers(&self, score: &KeptScore) -> bool {
-        self.uid == score.uid && self.score_id == place::score_id(&score.place)
+        self.uid == score.uid
+            && [Self::of(score), Self::of_hidden(score.uid, score.ranking())]
+                .iter()
+                .any(|it| it.score_id == self.score_id)
     }
 
     pub fn save(&self, commons: &mut Connection) -> QueryResult<()> {

@@ -27,14 +27,22 @@ pub(super) struct StandingsParameters {
     pub cursor: Option<String>,
     /// With `me`, the page has the caller in its middle. It is empty if they have no score.
     pub around: Option<String>,
-    /// With `previous`, the standings at the last reset.
+    /// With `previous`, the standings at the last reset. It also takes the start of a period, in Unix seconds.
     pub period: Option<String>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+enum Period {
+    Current,
+    Previous,
+    /// In Unix milliseconds.
+    Starting(i64),
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct StandingsRequest {
     name: String,
-    pub is_previous: bool,
+    period: Period,
     /// The start of a period, and a place in it.
     after: Option<(i64, String)>,
     around: Option<Uid>,
@@ -48,22 +56,25 @@ pub(super) struct Standings {
     pub next: Option<String>,
     /// Unix seconds.
     pub resets_at: Option<i64>,
+    /// The same. It is `None` for a period that the board does not have.
+    pub period_start: Option<i64>,
 }
 
 impl StandingsRequest {
     pub fn new(name: String, parameters: &StandingsParameters, caller: Option<Uid>) -> Result<Self, Error> {
         let StandingsParameters { limit, cursor, around, period } = parameters;
-        let is_previous = match given(period) {
-            None | Some("current") => false,
-            Some("previous") => true,
-            Some(_) => return Err(invalid("period", "`previous` or `current`")),
+        let period = match given(period).map(|text| (text, text.parse::<u32>())) {
+            None | Some(("current", _)) => Period::Current,
+            Some(("previous", _)) => Period::Previous,
+            Some((_, Ok(seconds))) => Period::Starting(i64::from(seconds) * 1000),
+            Some(_) => return Err(invalid("period", "`previous`, `current` or the start of a period")),
         };
         let around = given(around)
             .map(|who| caller.filter(|_| who == "me").ok_or_else(|| invalid("around", "`me`")))
             .transpose()?;
         Ok(Self {
             name,
-            is_previous,
+            period,
             after: decode_cursor(cursor, parse_cursor)?,
             around,
             limit: page_length(limit)? as usize,
@@ -73,12 +84,12 @@ impl StandingsRequest {
     /// `None` for a period that the board does not have.
     pub fn ranking(&self, conn: &mut Connection, now: i64) -> Result<(Board, Option<Ranking>), Error> {
         let board = IN_COMMONS.get(conn, &self.name)?;
-        let ranking = match self.after {
-            // Pages stay in one ranking, also if the board resets between two.
-            Some((period_start, _)) => (period_start >= board.oldest_period(now)?)
+        // Pages stay in one ranking, also if the board resets between two.
+        let ranking = match self.after.as_ref().map_or(self.period, |(start, _)| Period::Starting(*start)) {
+            Period::Starting(period_start) => (period_start >= board.oldest_period(now)?)
                 .then_some(Ranking { board: board.id, period_start }),
-            None if self.is_previous => board.previous(now)?,
-            None => Some(board.current(now)?),
+            Period::Previous => board.previous(now)?,
+            Period::Current => Some(board.current(now)?),
         };
         Ok((board, ranking))
     }
@@ -109,7 +120,12 @@ impl StandingsRequest {
             Some(first) => counts::ahead_of(conn, ranking, &first.place)?,
             None => 0,
         };
-        Ok(Standings { entries: (ahead + 1..).zip(scores).collect(), next, resets_at })
+        Ok(Standings {
+            entries: (ahead + 1..).zip(scores).collect(),
+            next,
+            resets_at,
+            period_start: Some(ranking.period_start / 1000),
+        })
     }
 }
 

@@ -11,7 +11,7 @@ use eyrie_shared::{BaseUrl, Uid};
 use serde::Serialize;
 
 use super::key::escape;
-use super::{UserRow, Users, user_key};
+use super::{Account, UserRow, Users, user_key};
 use crate::error::DirectoryError;
 use crate::nodes;
 use crate::service::{self, Service};
@@ -72,6 +72,12 @@ impl Users {
             Ok(if uids.is_empty() { Vec::new() } else { UserRow::by_uids(conn, &uids)? })
         })
         .await
+    }
+
+    pub async fn is_blocked(&self, uid: Uid) -> Result<bool, DirectoryError> {
+        self.store
+            .read(move |conn| Ok(Account::find(conn, uid)?.is_some_and(|account| account.blocked)))
+            .await
     }
 
     /// A user's buckets, or a page of one's records, from their node.
