@@ -204,11 +204,7 @@ fn describe_folder(folder: &Path, files: Vec<String>) -> anyhow::Result<Manifest
         };
         describe().with_context(|| format!("{} is damaged", path.display()))?;
     }
-    ensure!(
-        !manifest.stores.is_empty(),
-        "there is no backup in {}; see `eyrie backups list`",
-        folder.display()
-    );
+    ensure!(!manifest.stores.is_empty(), "there is no backup in {} (`eyrie backups list`)", folder.display());
     // Every directory that has an id is backed up with a manifest.
     let has_id = manifest.directory().is_some_and(|directory| directory.facts.id.is_some());
     ensure!(!has_id, "{} is no backup: it has no {}", folder.display(), manifest::FILE);

@@ -167,7 +167,7 @@ impl Backups {
             candidates.retain(|backup| fits(backup).is_ok());
             ensure!(
                 is_one_history(&candidates),
-                "{} has backups of more than one directory; name one from `eyrie backups list`",
+                "{} has backups of more than one directory; name one (`eyrie backups list`)",
                 self.shelf()
             );
         }

@@ -116,7 +116,7 @@ impl Backups {
         for Listed { name, state, problem, .. } in &listed {
             if *state == "damaged" && newer_names.contains(name) {
                 bail!(
-                    "{}; name an older backup from `eyrie backups list`",
+                    "{}; name an older backup (`eyrie backups list`)",
                     problem.as_deref().unwrap_or_default()
                 );
             }

@@ -68,7 +68,7 @@ impl Backups {
             (None, None) => warnings
                 .push("there is no backup; give the settings of a token server a [backup] section".into()),
             (Some(_), None) => {
-                warnings.push("there is no whole backup yet; `eyrie backup` makes one now".into())
+                warnings.push("there is no whole backup yet; make one now (`eyrie backup`)".into())
             }
             (settings, Some(age)) => {
                 // A backup itself takes time.

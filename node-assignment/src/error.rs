@@ -20,9 +20,7 @@ pub enum DirectoryError {
     #[error("cannot make an HTTP client: {0}")]
     HttpClient(#[from] reqwest::Error),
 
-    #[error(
-        "no {0} node takes new users; `eyrie nodes list` shows whether they are full, failing or flagged"
-    )]
+    #[error("no {0} node takes new users; they are full, failing or flagged (`eyrie nodes list`)")]
     NoRoom(Service),
     /// The text is for users too, so it names no node but their own.
     #[error("{0}")]
@@ -44,7 +42,7 @@ pub enum DirectoryError {
 
     #[error("there is no user with uid {0}")]
     NoSuchUser(Uid),
-    #[error("{0} is not a registered {1} node; see `eyrie nodes list`")]
+    #[error("{0} is not a registered {1} node (`eyrie nodes list`)")]
     NoSuchNode(String, Service),
     #[error("this code is unknown, used or over an hour old; invite the node again (`eyrie nodes invite`)")]
     NoSuchInvitation,

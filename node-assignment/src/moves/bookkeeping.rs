@@ -65,7 +65,7 @@ pub(super) fn obstacle(record: &UserRow) -> Option<String> {
         return Some(format!("uid {uid} is on none of Eyrie's own nodes, and {MOZILLAS_NODES}; {cure}"));
     }
     (!record.is_app() && record.replaced_at.is_some()).then(|| {
-        format!("uid {uid} has been replaced, and its data waits to be purged; `eyrie users show` gives the user's uid now")
+        format!("uid {uid} has been replaced, and its data waits to be purged; look the account up for its uid now (`eyrie users show`)")
     })
 }
 
@@ -196,7 +196,10 @@ fn reserve(
     let (node, places) = (own_node(conn, route.service, &route.to)?, leaving.len() as i32);
     if route.from != route.to && (node.downed != 0 || node.load.saturating_add(places) > node.capacity) {
         let state = if node.downed != 0 { "marked down" } else { "full" };
-        return Err(DirectoryError::Conflict(format!("{} is {state}; see `eyrie nodes set`", route.to)));
+        return Err(DirectoryError::Conflict(format!(
+            "{} is {state}; change that first (`eyrie nodes set`)",
+            route.to
+        )));
     }
     placement::count_many_in(conn, node.id, places)?;
     Ok(Some((node.id, leaving)))

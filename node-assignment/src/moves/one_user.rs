@@ -123,8 +123,8 @@ impl Moves {
 
     /// The status of a node that users are to be copied from.
     pub(super) async fn source_status(&self, url: &str) -> Result<NodeStatus, DirectoryError> {
-        let cure = "if that node is lost for good, `eyrie nodes drain --from-backup` brings its users back, and \
-            `--abandon-data` moves them without their data";
+        let cure = "if that node is lost for good, `eyrie nodes drain --from-backup` brings its users back, \
+            or move them without their data (`--abandon-data`)";
         self.nodes.shard_status(url).await.map_err(|error| DirectoryError::Stuck(format!("{error}; {cure}")))
     }
 

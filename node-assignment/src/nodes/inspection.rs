@@ -56,7 +56,7 @@ impl Nodes {
         if self.is_serving(url).await? {
             return Err(DirectoryError::Conflict(format!(
                 "{url} answers, and this would leave its data behind; \
-                 `eyrie users move` and `eyrie nodes drain` keep the data, and --force gives it up all the same"
+                 an ordinary move or drain keeps the data (`eyrie users move`, `eyrie nodes drain`; --force gives it up all the same)"
             )));
         }
         Ok(())

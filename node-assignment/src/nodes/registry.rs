@@ -103,7 +103,7 @@ impl Nodes {
         self.store
             .change(move |conn| {
                 if find(conn, service, url.as_str())?.is_some() {
-                    let cure = "change it with `eyrie nodes set`";
+                    let cure = "change that one instead (`eyrie nodes set`)";
                     return Err(DirectoryError::Conflict(format!(
                         "{url} is already a {service} node; {cure}"
                     )));
@@ -238,8 +238,8 @@ impl Nodes {
                 let living = count_users(conn, service, node.id)?;
                 if living > 0 {
                     let cure = match node.service() == service {
-                        true => "move them first with `eyrie nodes drain`",
-                        false => "release them first with `eyrie nodes unassign`",
+                        true => "drain it first (`eyrie nodes drain`)",
+                        false => "release them first (`eyrie nodes unassign`)",
                     };
                     return Err(DirectoryError::Conflict(format!(
                         "{url} still has {living} user(s); {cure}"

@@ -36,13 +36,13 @@ fn rename(conn: &mut Connection, old: &str, new: &str) -> Result<(), DirectoryEr
         None if find(conn, Service::Sync, old)?.is_some() => Service::Sync,
         None => {
             return Err(DirectoryError::Invalid(format!(
-                "{old} is not a registered node; see `eyrie nodes list`"
+                "{old} is not a registered node (`eyrie nodes list`)"
             )));
         }
     };
     let node = get(conn, service, old)?;
     if find(conn, service, new)?.is_some() || find_with_gates(conn, new)?.is_some() {
-        let cure = "remove it first with `eyrie nodes remove`";
+        let cure = "remove it first (`eyrie nodes remove`)";
         return Err(DirectoryError::Conflict(format!("{new} is already a node; {cure}")));
     }
     let waiting: i64 = outbox::table.filter(outbox::url.eq(new)).count().get_result(conn)?;

@@ -145,7 +145,7 @@ impl SyncUsers {
         let pending = report.first_failure.into_iter().chain(skipped);
         Ok(Delivery {
             pending: pending
-                .map(|why| format!("{why}; run `eyrie users delete` again when it is back"))
+                .map(|why| format!("{why}; delete them again when it is back (`eyrie users delete`)"))
                 .chain(unconfirmed)
                 .collect(),
         })
