@@ -63,6 +63,7 @@ impl Login {
     pub async fn sign_in(&self, request: SignIn) -> Result<Admission, DirectoryError> {
         let request = Arc::new(request);
         let record = UserRow::in_force(self.records.rows(request.key.clone()).await?);
+        record.iter().for_each(|record| eyrie_shared::http::note_user(record.uid));
         request.check(record.as_ref())?;
         if let Some(admission) = record.as_ref().and_then(|record| request.admission_if_unchanged(record)) {
             return Ok(admission);

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::metrics::ErrorStatus;
 use super::refusals::Cause;
+use super::requester;
+use crate::Uid;
 use crate::db::DbError;
 use crate::wire::{ErrorBody, ErrorDetail};
 
@@ -120,11 +122,15 @@ impl ApiError {
     fn log(&self) {
         let Parts { code, status, description, cause, .. } = &*self.0;
         let (status, reason, cause) = (&**status, &**description, cause.as_deref());
+        let (address, uid) = requester::current();
+        let (address, uid) = (address.map(tracing::field::display), uid.map(Uid::get));
         match code {
-            500 => tracing::error!(code, status, cause, "request failed"),
-            501.. if cause.is_some() => tracing::warn!(code, status, reason, cause, "request failed"),
-            401 | 403 => tracing::info!(code, status, reason, cause, "request refused"),
-            _ => tracing::debug!(code, status, reason, cause, "request refused"),
+            500 => tracing::error!(code, status, uid, address, cause, "request failed"),
+            501.. if cause.is_some() => {
+                tracing::warn!(code, status, uid, address, reason, cause, "request failed")
+            }
+            401 | 403 => tracing::info!(code, status, uid, address, reason, cause, "request refused"),
+            _ => tracing::debug!(code, status, uid, address, reason, cause, "request refused"),
         }
     }
 }

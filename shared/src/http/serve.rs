@@ -24,7 +24,7 @@ use tower::ServiceExt;
 use super::connections::OpenConnections;
 use super::deferred::{Deferred, Parkable, Socket};
 use super::rate::ClientAddress;
-use super::{ApiError, Limits, Location, PortMetrics, RateLimit, Transport};
+use super::{ApiError, Limits, Location, PortMetrics, RateLimit, Transport, requester};
 use crate::{Outage, Tasks, lock};
 
 /// An open port that serves nothing yet.
@@ -240,7 +240,12 @@ impl Server {
         Some(reply)
     }
 
-    async fn answer(&self, mut request: Request<Incoming>, peer: SocketAddr) -> Response {
+    async fn answer(&self, request: Request<Incoming>, peer: SocketAddr) -> Response {
+        let client = ClientAddress::of(peer.ip(), request.headers(), &self.transport.trusted_proxies);
+        requester::serving(client, self.answer_client(request, client)).await
+    }
+
+    async fn answer_client(&self, mut request: Request<Incoming>, client: ClientAddress) -> Response {
         let limit = self.limits.header_bytes;
         if head_bytes(&request) > limit {
             let description = format!("the URL and the headers are larger than {limit} bytes");
@@ -252,7 +257,6 @@ impl Server {
             .at(Location::Header, "")
             .into_response();
         }
-        let client = ClientAddress::of(peer.ip(), request.headers(), &self.transport.trusted_proxies);
         if let Err(refusal) = self.rate.check(&client) {
             return refusal.into_response();
         }

@@ -7,7 +7,7 @@ use axum::body::{Body, Bytes};
 use axum::http::{HeaderMap, HeaderValue, Method, Uri, header};
 use eyrie_shared::db::DbError;
 use eyrie_shared::hawk::{self, Artifacts, Header, HeaderError};
-use eyrie_shared::http::{ApiError, Limits, Loan, RateLimit, read_body};
+use eyrie_shared::http::{ApiError, Limits, Loan, RateLimit, note_user, read_body};
 use eyrie_shared::settings::SettingsError;
 use eyrie_shared::token::Claims;
 use eyrie_shared::{BaseUrl, Clock, Secret, Tasks, Uid, gate, keys};
@@ -217,7 +217,7 @@ impl Verifier {
     }
 
     pub(super) fn open_token(&self, id: &str) -> Result<Arc<Token>, ApiError> {
-        self.tokens.open(id).map_err(invalid)
+        self.tokens.open(id).map_err(invalid).inspect(|token| note_user(token.claims.uid))
     }
 
     /// Checks a token against the `resource` that was signed with it.
