@@ -22,6 +22,9 @@ pub async fn until_stopped(
 ) -> anyhow::Result<()> {
     // Before any port opens, so that no signal finds us deaf.
     let mut stop = std::pin::pin!(stop_signal()?);
+    // Log rotation and a closed terminal send it. A handler stays in place when it is dropped.
+    #[cfg(unix)]
+    drop(tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?);
     let servers = tokio::select! {
         servers = Servers::start(settings, mode, Clock::system()) => servers?,
         () = &mut stop => return Ok(()),
