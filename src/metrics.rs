@@ -7,14 +7,20 @@ use axum::http::header;
 use axum::routing::get;
 use eyrie_backups::{Backups, Outcome, Status};
 use eyrie_node::Node;
+use eyrie_node::commons::Commons;
 use eyrie_node_assignment::Directory;
-use eyrie_shared::BaseUrl;
 use eyrie_shared::http::{self, ApiError, HttpMetrics};
+use eyrie_shared::{BaseUrl, PROTOCOL};
+use eyrie_tokenserver::TokenServer;
 use prometheus_client::encoding::text;
+use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 use serde::Deserialize;
+
+type StoreLabels = [(&'static str, String); 2];
 
 /// The `[metrics]` settings.
 #[derive(Clone, Debug, Deserialize)]
@@ -23,25 +29,24 @@ pub struct MetricsSettings {
     pub listen: String,
 }
 
-pub fn router(
-    metrics: &HttpMetrics,
-    directory: Option<(Directory, Backups)>,
-    nodes: Vec<(BaseUrl, Node)>,
-) -> Router {
+/// The parts of this process that have metrics.
+pub struct Sources {
+    pub directory: Option<(Directory, Backups)>,
+    pub commons: Option<Arc<Commons>>,
+    pub token_server: Option<Arc<TokenServer>>,
+    pub nodes: Vec<(BaseUrl, Node)>,
+}
+
+pub fn router(metrics: &HttpMetrics, sources: Sources) -> Router {
     let mut registry = Registry::with_prefix("eyrie");
     metrics.register(&mut registry);
-    let registry = Arc::new(registry);
+    let build = [("version", env!("CARGO_PKG_VERSION").to_owned()), ("protocol", PROTOCOL.to_string())];
+    registry.register("build", "This process's version and internal protocol", Info::new(build));
+    let state = Arc::new((registry, sources));
     let scrape = async move || {
-        let mut body = String::new();
-        text::encode_registry(&mut body, &registry).map_err(ApiError::internal)?;
-        if let Some((directory, backups)) = &directory {
-            text::encode_registry(&mut body, &directory.metrics().await).map_err(ApiError::internal)?;
-            if let Ok(status) = backups.status().await {
-                text::encode_registry(&mut body, &of_backups(&status)).map_err(ApiError::internal)?;
-            }
-        }
-        if !nodes.is_empty() {
-            text::encode_registry(&mut body, &stores_of(&nodes).await).map_err(ApiError::internal)?;
+        let ((registry, sources), mut body) = (&*state, String::new());
+        for registry in [registry].into_iter().chain(&sources.registries().await) {
+            text::encode_registry(&mut body, registry).map_err(ApiError::internal)?;
         }
         text::encode_eof(&mut body).map_err(ApiError::internal)?;
         Ok::<_, ApiError>((
@@ -55,8 +60,66 @@ pub fn router(
     )
 }
 
+impl Sources {
+    async fn registries(&self) -> Vec<Registry> {
+        let mut all = vec![self.of_databases().await];
+        if let Some((directory, backups)) = &self.directory {
+            all.push(directory.metrics().await);
+            all.extend(backups.status().await.as_ref().map(of_backups));
+        }
+        if !self.nodes.is_empty() {
+            all.push(stores_of(&self.nodes).await);
+        }
+        all.extend(self.token_server.as_deref().map(of_providers));
+        all
+    }
+
+    async fn of_databases(&self) -> Registry {
+        let commons = match &self.commons {
+            Some(commons) => commons.database().await.ok(),
+            None => None,
+        };
+        let databases = (self
+            .directory
+            .iter()
+            .map(|(directory, _)| (String::new(), "directory", &directory.store.database)))
+        .chain(commons.map(|database| (String::new(), "commons", database)))
+        .chain(self.nodes.iter().map(|(url, node)| (url.to_string(), "database", node.shard())));
+        let [stored, free] = [(); 2].map(|()| Family::<StoreLabels, Gauge>::default());
+        let failed = Family::<StoreLabels, Counter>::default();
+        for (node, store, database) in databases {
+            let labels = [("node", node), ("store", store.to_owned())];
+            failed.get_or_create(&labels).inc_by(database.failed_commits());
+            let Ok(space) = database.space().await else { continue };
+            stored.get_or_create(&labels).set(space.stored_bytes);
+            if let Some(bytes) = space.free_bytes {
+                free.get_or_create(&labels).set(bytes);
+            }
+        }
+        let mut registry = Registry::with_prefix("eyrie");
+        registry.register("store_bytes", "The size of a store of this process", stored);
+        registry.register("disk_free_bytes", "What is left of a SQLite store's disk", free);
+        registry.register("failed_commits", "Transactions that a store has failed", failed);
+        registry
+    }
+}
+
+fn of_providers(server: &TokenServer) -> Registry {
+    let (mut registry, gauges) =
+        (Registry::with_prefix("eyrie"), Family::<[(&str, String); 1], Gauge>::default());
+    for (name, is_up) in server.provider_states() {
+        gauges.get_or_create(&[("provider", name)]).set(is_up.into());
+    }
+    registry.register(
+        "provider_up",
+        "Whether the identity provider answered when it was last needed",
+        gauges,
+    );
+    registry
+}
+
 async fn stores_of(nodes: &[(BaseUrl, Node)]) -> Registry {
-    let gauges = Family::<[(&str, String); 2], Gauge>::default();
+    let gauges = Family::<StoreLabels, Gauge>::default();
     for (url, node) in nodes {
         for (store, outcome) in node.health().await {
             gauges

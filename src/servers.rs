@@ -52,6 +52,7 @@ struct Starter<'a> {
     nodes: Vec<(BaseUrl, Node)>,
     directory_file: Option<u64>,
     commons: Option<Arc<Commons>>,
+    token_server: Option<Arc<TokenServer>>,
 }
 
 impl Servers {
@@ -72,6 +73,7 @@ impl Servers {
             transport: settings.http.transport()?,
             routers: Vec::new(),
             shared_port: None,
+            token_server: None,
             nodes: Vec::new(),
             directory_file: None,
         };
@@ -163,11 +165,13 @@ impl Starter<'_> {
         backups.start_schedule(&self.tasks);
         self.start_sweeping_safety_copies();
         if let Some(metrics) = &settings.metrics {
-            let router = metrics::router(
-                &self.metrics,
-                directory.clone().map(|directory| (directory, backups)),
-                self.nodes.clone(),
-            );
+            let sources = metrics::Sources {
+                directory: directory.clone().map(|directory| (directory, backups)),
+                commons: self.commons.clone(),
+                token_server: self.token_server.clone(),
+                nodes: self.nodes.clone(),
+            };
+            let router = metrics::router(&self.metrics, sources);
             Listener::bind(&metrics.listen).await?.serve(
                 router,
                 settings.limits.http,
@@ -299,7 +303,8 @@ impl Starter<'_> {
             clock: self.clock.clone(),
             tasks: self.tasks.clone(),
         });
-        let router = server.await?.router(commons_calls.routes().merge(joining.routes()));
+        let router =
+            self.token_server.insert(server.await?).router(commons_calls.routes().merge(joining.routes()));
         let Some(port) = &self.shared_port else {
             return self.serve("tokenserver", &settings.listen, router).await;
         };

@@ -25,18 +25,22 @@ impl Directory {
         );
         let Ok((nodes, moves, backlog, shards, missing_data)) = state else { return registry };
 
-        let mut by_node = |name, help, value: fn(&NodeInfo) -> i64| {
+        let mut by_node = |name, help, value: fn(&NodeInfo) -> Option<i64>| {
             let gauges = Gauges::default();
-            for node in &nodes {
+            for (node, value) in nodes.iter().filter_map(|node| Some((node, value(node)?))) {
                 gauges
                     .get_or_create(&vec![("node", label(&node.url)), ("service", label(&node.service))])
-                    .set(value(node));
+                    .set(value);
             }
             registry.register(name, help, gauges);
         };
-        by_node("node_users", "The node's stored load", |node| node.users.into());
-        by_node("node_capacity", "The node's capacity", |node| node.capacity.into());
-        by_node("node_healthy", "Whether the node passes its probes", |node| node.healthy.into());
+        by_node("node_users", "The node's stored load", |node| Some(node.users.into()));
+        by_node("node_capacity", "The node's capacity", |node| Some(node.capacity.into()));
+        by_node("node_healthy", "Whether the node passes its probes", |node| Some(node.healthy.into()));
+        by_node("node_stored_bytes", "The size of the node's shard", |node| node.stored_bytes);
+        by_node("node_free_bytes", "What is left of the disk of the node's SQLite shard", |node| {
+            node.free_bytes
+        });
 
         let in_step = Gauges::default();
         for shard in shards {

@@ -9,7 +9,7 @@ use eyrie_app_common::Quotas;
 use eyrie_node_core::commons::{Access, Commons, Link};
 use eyrie_node_core::wiring::{AuthSettings, Callers, Leniency, Mounted, Server, ServerParts, StartError};
 use eyrie_node_core::{HawkLayer, OpenError};
-use eyrie_shared::db::{DatabaseSettings, DbError};
+use eyrie_shared::db::{Database, DatabaseSettings, DbError};
 use eyrie_shared::gate::NodeStatus;
 use eyrie_shared::http::{Limits, Refusals, Spool};
 use eyrie_shared::settings::{self, SettingsError};
@@ -85,6 +85,11 @@ impl Node {
     #[doc(hidden)]
     pub async fn status(&self) -> Result<NodeStatus, DbError> {
         self.server.status().await
+    }
+
+    #[doc(hidden)]
+    pub fn shard(&self) -> &Database {
+        self.server.shard()
     }
 
     /// Each store under its name in the heartbeat, with what keeps it from being read or written.

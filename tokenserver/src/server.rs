@@ -78,6 +78,11 @@ impl TokenServer {
         Ok(server)
     }
 
+    /// Each provider's name, and whether it answered when it was last needed.
+    pub fn provider_states(&self) -> Vec<(String, bool)> {
+        self.providers.states()
+    }
+
     /// `more` is served beside its own routes.
     pub fn router(self: &Arc<Self>, more: Router) -> Router {
         routes::router(self, more)

@@ -20,7 +20,7 @@ const LOCK_CHECK_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct DirectoryDb {
-    pub(crate) database: Database,
+    pub database: Database,
     pub(crate) settings: Arc<DirectorySettings>,
     pub(crate) clock: Clock,
     pub(crate) file: Arc<OnceLock<Option<u64>>>,

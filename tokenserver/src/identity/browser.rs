@@ -53,7 +53,7 @@ impl Provider {
             }
         };
         // A code is good for one attempt only, so that is what the verdict is remembered for.
-        self.admit(self.asker(caller, clock).ask(&format!("{} {code}", attempt.state), redeem).await?)
+        self.admit(self.asker(caller, clock).ask(&format!("{} {code}", attempt.state), redeem).await)
     }
 }
 

@@ -122,6 +122,11 @@ impl KeySet {
         if keys.is_empty() { Err(format!("it has {NO_USABLE_KEY}")) } else { Ok(keys.len()) }
     }
 
+    /// Whether the last fetch did.
+    pub(super) fn has_failed(&self) -> bool {
+        lock(&self.0.cache).failure.is_some()
+    }
+
     fn cache(&self) -> Cache {
         lock(&self.0.cache).clone()
     }

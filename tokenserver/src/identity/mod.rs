@@ -16,6 +16,8 @@ mod remote;
 mod settings;
 mod tenants;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use axum::http::StatusCode;
 use eyrie_node_assignment::{ProviderFacts, user_key};
 use eyrie_shared::http::{self, ApiError, ClientAddress, Location};
@@ -53,6 +55,8 @@ pub(crate) struct Provider {
     kind: Kind,
     allowed: AllowList,
     budget: Budget,
+    /// Whether it failed to answer about an assertion, and has vouched for none since.
+    is_down: AtomicBool,
 }
 
 pub(crate) enum Kind {
@@ -141,6 +145,21 @@ impl Providers {
         results
     }
 
+    /// Whether each answered when it was last needed. It calls none.
+    pub(crate) fn states(&self) -> Vec<(String, bool)> {
+        let is_up = |provider: &Provider| match &provider.kind {
+            Kind::Oidc(Oidc { keys, .. })
+            | Kind::Mozilla(Mozilla { keys, .. })
+            | Kind::BrowserId(BrowserId { keys, .. })
+                if keys.has_failed() =>
+            {
+                false
+            }
+            _ => !provider.is_down.load(Relaxed),
+        };
+        self.all.iter().map(|provider| (provider.name.clone(), is_up(provider))).collect()
+    }
+
     /// Fetches what a provider gives once, so that the first user need not wait for it.
     pub(crate) async fn warm_up(&self) {
         for provider in &self.all {
@@ -190,7 +209,7 @@ impl Providers {
             (Kind::GitHub(github), _) => asker.ask(token, github.verify(token)).await,
             _ => Err(IdentityError::refused("the assertion is not one of that provider's")),
         };
-        provider.admit(asserted?)
+        provider.admit(asserted)
     }
 
     pub(crate) async fn verify_browserid(&self, assertion: &str) -> Result<Identity, IdentityError> {
@@ -199,7 +218,7 @@ impl Providers {
         let Kind::BrowserId(browserid) = &provider.kind else {
             return Err(IdentityError::refused("the certificate's issuer is no BrowserID provider"));
         };
-        provider.admit(browserid.verify(&backed, self.clock.millis()).await?)
+        provider.admit(browserid.verify(&backed, self.clock.millis()).await)
     }
 
     /// Verifies a token for `sync-1.5`, where `iss` is not checked: it only picks among several providers.
@@ -216,7 +235,7 @@ impl Providers {
         let (provider, mozilla) = (self.mozilla())
             .find(|(provider, _)| name.is_none_or(|name| name == provider.name))
             .ok_or_else(|| IdentityError::refused("the token is from no provider of kind `mozilla`"))?;
-        Ok((provider.admit(mozilla.verify(token, jwt, provider.asker(caller, &self.clock)).await?)?, mozilla))
+        Ok((provider.admit(mozilla.verify(token, jwt, provider.asker(caller, &self.clock)).await)?, mozilla))
     }
 
     /// What the directory records of each.
@@ -305,6 +324,7 @@ impl Provider {
             kind,
             allowed: AllowList::default(),
             budget: Budget::default(),
+            is_down: AtomicBool::default(),
         }
     }
 
@@ -328,7 +348,11 @@ impl Provider {
             || url(issuer).is_some_and(|issuer| Some(issuer) == url(&self.issuer))
     }
 
-    fn admit(&self, asserted: Asserted) -> Result<Identity, IdentityError> {
+    fn admit(&self, outcome: Result<Asserted, IdentityError>) -> Result<Identity, IdentityError> {
+        if matches!(outcome, Ok(_) | Err(IdentityError::ProviderDown(_))) {
+            self.is_down.store(outcome.is_err(), Relaxed);
+        }
+        let asserted = outcome?;
         let refuse = |why| IdentityError::NotAllowed(format!("provider {}: {why}", self.name));
         self.allowed.check(&asserted.profile).map_err(refuse)?;
         Ok(Identity { provider: self.name.clone(), asserted })

@@ -195,6 +195,10 @@ impl Server {
         Ok((server, routes))
     }
 
+    pub fn shard(&self) -> &Database {
+        &self.stores.shard
+    }
+
     pub fn hawk_layer(&self, callers: Callers) -> HawkLayer {
         HawkLayer::new(&self.verifier, &self.stores.shard, callers)
     }
