@@ -14,10 +14,11 @@ mod support;
 
 mod apps {
     mod client;
-    mod collections;
+    pub mod collections;
     mod devices;
     mod extensions;
     mod game;
+    mod joined_nodes;
     pub mod leaderboards;
     mod preferences;
     mod records_model;
@@ -59,10 +60,14 @@ mod identity {
 mod operation {
     mod accidents;
     mod assignment;
+    mod audit;
     mod bad_input;
     mod cli;
     mod database_urls;
     mod hardening;
+    mod insight;
+    mod jobs;
+    mod joining;
     mod loadtest;
     mod placement;
     mod stable_interfaces;

@@ -1,23 +1,15 @@
 use crate::support::*;
 
-async fn api(cluster: &Cluster, method: &str, path: &str, body: Value) -> Answer {
-    let call = request(method, &format!("{}/api{path}", cluster.assignment)).bearer_auth(ADMIN_TOKEN);
-    send(if body.is_null() { call } else { call.json(&body) }).await
-}
-
-async fn with_assignment(plan: Cluster) -> Cluster {
-    let mut cluster = plan.launch().await;
-    cluster.start(Role::Assignment).await;
-    cluster
-}
-
 #[tokio::test]
 async fn the_api_does_what_the_commands_do() {
-    let cluster = with_assignment(Cluster::plan(2)).await;
-    let call = |method, path, body| api(&cluster, method, path, body);
+    let cluster = Cluster::plan(2).with_assignment().await;
+    let call = |method, path, body| cluster.api(method, path, body);
     let (alice, first, second) = (cluster.login("alice").await, &cluster.nodes[0].url, &cluster.nodes[1].url);
     alice.increment().await.ok();
-    assert_eq!(call("GET", "/nodes", Value::Null).await.ok(), cluster.eyrie_json("nodes list").await);
+    eventually("both list the same nodes", async || {
+        cluster.api_get("/nodes").await == cluster.eyrie_json("nodes list").await
+    })
+    .await;
     assert_eq!(
         call("GET", "/users?q=alice@acme", Value::Null).await.ok()[0],
         call("GET", "/users/1", Value::Null).await.ok()
@@ -70,10 +62,10 @@ async fn the_api_does_what_the_commands_do() {
 
 #[tokio::test]
 async fn probes_keep_new_users_off_a_failing_node_and_leave_the_operators_flags() {
-    let mut cluster = with_assignment(Cluster::plan(2).with("assignment__probe_failures", 2)).await;
+    let mut cluster = Cluster::plan(2).with("assignment__probe_failures", 2).with_assignment().await;
     let first_is = async |cluster: &Cluster, healthy: bool| {
         eventually("the probes notice", async || {
-            api(cluster, "GET", "/nodes", Value::Null).await.ok()[0]["healthy"] == healthy
+            cluster.api("GET", "/nodes", Value::Null).await.ok()[0]["healthy"] == healthy
         })
         .await;
     };
@@ -95,7 +87,7 @@ async fn a_token_server_can_leave_placement_to_the_assignment_server() {
     let mut plan = Cluster::plan(1);
     plan.nodes[0].capacity = 2;
     let url = plan.assignment.clone();
-    let mut cluster = with_assignment(plan.with("tokenserver__assignment_url", url)).await;
+    let mut cluster = plan.with("tokenserver__assignment_url", url).with_assignment().await;
     cluster.login("alice").await.increment().await.ok();
     cluster.kill(Role::Assignment).await;
     cluster.ask("bob", json!({})).await.refused(503, "unavailable", "placed");
@@ -130,6 +122,15 @@ async fn metrics_have_a_port_of_their_own() {
             && line.ends_with("code=\"401\",status=\"invalid-credentials\"} 1")),
         "{node}"
     );
+    for (scrape, line) in [
+        (&token_server, format!("eyrie_build_info{{version=\"{}\",protocol=", env!("CARGO_PKG_VERSION"))),
+        (&token_server, "eyrie_provider_up{provider=\"acme\"} 1".to_owned()),
+        (&token_server, "eyrie_failed_commits_total{node=\"\",store=\"directory\"} 0".to_owned()),
+        (&node, format!("eyrie_store_bytes{{node=\"{}\",store=\"database\"}}", alice.node())),
+    ] {
+        assert!(scrape.contains(&line), "{line} in {scrape}");
+    }
+    assert_eq!(node.contains("eyrie_disk_free_bytes{"), database_server().is_none());
     for public in [&cluster.token_server, alice.node()] {
         assert_eq!(get(&format!("{public}/metrics")).await.code, 404);
     }

@@ -46,6 +46,8 @@ pub struct Cluster {
     pub manual: ManualClock,
     pub clock: Clock,
     apart: bool,
+    /// The nodes reach the commons through the token server.
+    joined: bool,
     pub token_server: String,
     pub assignment: String,
     pub nodes: Vec<TestNode>,
@@ -94,6 +96,7 @@ impl Cluster {
             clock: manual.clock(),
             manual,
             apart: false,
+            joined: false,
             token_server: local(free_ports(1)),
             assignment: local(free_ports(1)),
             nodes: (0..nodes).map(node).collect(),
@@ -128,6 +131,12 @@ impl Cluster {
     pub fn with_backups(mut self) -> Self {
         self.more_settings += "\n[backup]\nto = 'backups'\nkeep = 2\nevery = 86400\n";
         self
+    }
+
+    /// Only the token server has `[commons]`.
+    pub fn joined(mut self) -> Self {
+        self.more_settings += &format!("\n[commons]\nurl = '{}'\n", self.commons.url);
+        Self { joined: true, ..self }
     }
 
     pub fn apart(self) -> Self {
@@ -171,6 +180,10 @@ impl Cluster {
             let columns =
                 NodeChange { capacity: Some(*capacity), kind: Some(Kind::Eyrie), ..NodeChange::default() };
             directory.nodes.add(self.service, &url.parse().unwrap(), columns).await.unwrap();
+            if self.joined {
+                let heartbeat = format!("{url}/__heartbeat__");
+                eventually("the node has the commons", async || get(&heartbeat).await.code == 200).await;
+            }
         }
         self
     }
@@ -432,6 +445,9 @@ impl Cluster {
                     format!("node{index}"),
                     local(*port),
                     match self.service {
+                        Service::App if self.joined => {
+                            format!("[node]\ntokenserver_url = '{}'\n{node}", self.token_server)
+                        }
                         Service::App => format!("[commons]\nurl = '{}'\n[node]\n{node}", self.commons.url),
                         Service::Sync => format!("[sync]\n[node]\nservice = 'sync-1.5'\n{node}"),
                     },

@@ -8,6 +8,7 @@ mod http;
 mod keys;
 pub mod mozilla;
 pub mod mozilla_storage;
+mod operator;
 mod players;
 pub mod postgres;
 mod process;
