@@ -26,6 +26,8 @@ pub(crate) struct Cluster {
     sync_secret: Secret,
     /// Without one, the stores are SQLite files.
     database_server: Option<DatabaseServer>,
+    /// If set, the other stores are SQLite files all the same.
+    only_on_server: Option<&'static str>,
     /// Names this cluster's databases on that server.
     prefix: String,
     stores: Mutex<Vec<String>>,
@@ -47,6 +49,19 @@ impl Cluster {
         database_server: Option<&DatabaseServer>,
         nodes: usize,
     ) -> anyhow::Result<Self> {
+        let cluster = Self::without_nodes(service, args, database_server, None).await?;
+        for _ in 0..nodes {
+            cluster.add_node().await?;
+        }
+        Ok(cluster)
+    }
+
+    pub async fn without_nodes(
+        service: Service,
+        args: &Args,
+        database_server: Option<&DatabaseServer>,
+        only_on_server: Option<&'static str>,
+    ) -> anyhow::Result<Self> {
         let folder = tempfile::Builder::new()
             .prefix(".eyrie-load-")
             .tempdir_in(&args.scratch)
@@ -61,6 +76,7 @@ impl Cluster {
             master: Secret::generate(),
             sync_secret: Secret::generate(),
             database_server: database_server.cloned(),
+            only_on_server,
             prefix: format!("eyrie_load_{}", random_hex::<4>()),
             stores: Mutex::default(),
             folder,
@@ -81,11 +97,7 @@ impl Cluster {
             cluster.sync_secret.expose(),
             url.port(),
         );
-        cluster.serve("eyrie", &settings, url).await?;
-        for _ in 0..nodes {
-            cluster.add_node().await?;
-        }
-        Ok(cluster)
+        cluster.serve("eyrie", &(settings + &cluster.commons_section()?), url).await.map(|()| cluster)
     }
 
     pub fn target(&self, strength: Strength) -> Target {
@@ -100,17 +112,32 @@ impl Cluster {
     }
 
     pub async fn add_node(&self) -> anyhow::Result<()> {
+        self.add_node_with(&format!("{}[node]\n", self.commons_section()?)).await
+    }
+
+    /// A node that reaches the commons through the token server.
+    pub async fn add_joined_node(&self) -> anyhow::Result<()> {
+        self.add_node_with(&format!("[node]\ntokenserver_url = '{}'\n", self.target(Strength::Ed).server))
+            .await
+    }
+
+    fn commons_section(&self) -> anyhow::Result<String> {
+        Ok(match self.service {
+            Service::App => format!("[commons]\nurl = {:?}\n", self.store("commons")?),
+            Service::Sync => String::new(),
+        })
+    }
+
+    /// `head` is the start of its settings, up to some keys of `[node]`.
+    async fn add_node_with(&self, head: &str) -> anyhow::Result<()> {
         let (url, name) = (free_address()?, format!("node{}", lock(&self.processes).len()));
         let service = self.service.to_string();
-        let (commons, secret) = match self.service {
-            Service::App => (
-                format!("[commons]\nurl = {:?}\n", self.store("commons")?),
-                keys::node_secret(&self.master, &url),
-            ),
-            Service::Sync => (String::new(), keys::sync_node_secret(&self.sync_secret, &url)),
+        let secret = match self.service {
+            Service::App => keys::node_secret(&self.master, &url),
+            Service::Sync => keys::sync_node_secret(&self.sync_secret, &url),
         };
         let settings = format!(
-            "{commons}[node]\nservice = '{service}'\nlisten = '127.0.0.1:{}'\npublic_url = '{url}'\nsecrets = [{:?}]\ndatabase_url = {:?}\n",
+            "{head}service = '{service}'\nlisten = '127.0.0.1:{}'\npublic_url = '{url}'\nsecrets = [{:?}]\ndatabase_url = {:?}\n",
             url.port(),
             secret.expose(),
             self.store(&name)?,
@@ -134,7 +161,7 @@ impl Cluster {
     }
 
     pub async fn add_leaderboard(&self, name: &str, keep: &str) -> anyhow::Result<()> {
-        self.operate(&["leaderboards", "add", "--config", "node1.toml", "--keep", keep, "--", name]).await
+        self.operate(&["leaderboards", "add", "--keep", keep, "--", name]).await
     }
 
     /// Runs an operator's command.
@@ -200,7 +227,9 @@ impl Cluster {
     }
 
     fn store(&self, name: &str) -> anyhow::Result<String> {
-        let Some(server) = &self.database_server else {
+        let Some(server) =
+            self.database_server.as_ref().filter(|_| self.only_on_server.is_none_or(|only| only == name))
+        else {
             return Ok(format!("sqlite://{}/{name}.db", self.folder.path().canonicalize()?.display()));
         };
         let database = format!("{}_{name}", self.prefix);

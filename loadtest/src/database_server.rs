@@ -1,6 +1,9 @@
 //! A database server on which a throwaway cluster keeps its stores.
 
+use diesel::RunQueryDsl;
 use diesel::connection::SimpleConnection;
+use diesel::dsl::sql;
+use diesel::sql_types::Text;
 use eyrie_shared::db::Connection;
 
 use crate::Args;
@@ -49,6 +52,14 @@ impl DatabaseServer {
 
     pub fn remove(&self, database: &str) -> anyhow::Result<()> {
         self.run(&format!("DROP DATABASE IF EXISTS {database} {}", self.drop_options))
+    }
+
+    /// One of MariaDB's or MySQL's counters, such as `Questions`.
+    pub fn status(&self, name: &str) -> anyhow::Result<f64> {
+        let query = sql::<(Text, Text)>(&format!("SHOW GLOBAL STATUS LIKE '{name}'"));
+        let (_, value): (String, String) =
+            query.get_result(&mut connect(&self.url_of(self.standard_database))?)?;
+        Ok(value.parse()?)
     }
 
     fn run(&self, statement: &str) -> anyhow::Result<()> {

@@ -83,6 +83,7 @@ pub(crate) enum Limit {
     LargeMoves,
     Waits,
     Ranks,
+    ManyNodes,
     Neighbours,
     Backups,
 }

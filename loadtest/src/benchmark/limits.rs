@@ -10,7 +10,9 @@ use eyrie_shared::Service;
 use super::caller::one_user;
 use super::figures::Figures;
 use super::stolen_cpu_time::StolenCpuTime;
-use super::{backups, large_moves, median, neighbours, ranks, records, running, seed, sound, stores, waits};
+use super::{
+    backups, large_moves, many_nodes, median, neighbours, ranks, records, running, seed, sound, stores, waits,
+};
 use crate::cluster::Cluster;
 use crate::identity::Strength;
 use crate::options::{Limit, Scenario};
@@ -84,6 +86,7 @@ pub(crate) async fn limits(args: &Args) -> anyhow::Result<Outcome> {
                     neighbours::beside_patches(args, &start(1).await?, &mut figures).await?;
                     neighbours::beside_uploads(args, &start_sync(1).await?, &mut figures).await?
                 }
+                Limit::ManyNodes => many_nodes::measure(args, server.as_ref(), &mut figures).await?,
                 Limit::Backups => backups::measure(args, &start_sync(1).await?, &mut figures).await?,
                 Limit::LargeMoves => large_moves::measure(args, &start_sync(2).await?, &mut figures).await?,
             }

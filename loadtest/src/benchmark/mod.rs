@@ -6,6 +6,7 @@ mod device;
 mod figures;
 mod large_moves;
 mod limits;
+mod many_nodes;
 mod neighbours;
 mod ranks;
 mod records;
