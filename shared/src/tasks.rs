@@ -65,7 +65,8 @@ impl Tasks {
             let mut step = step;
             loop {
                 let (state, step) = (state.clone(), &mut step);
-                match AssertUnwindSafe(async move { step(state).await.map_err(|error| error.to_string()) })
+                // Boxed, since a large step would be copied across the stack several times as its task is made.
+                match AssertUnwindSafe(async move { Box::pin(step(state)).await.map_err(|error| error.to_string()) })
                     .catch_unwind()
                     .await
                 {
