@@ -77,7 +77,8 @@ impl Servers {
             nodes: Vec::new(),
             directory_file: None,
         };
-        match starter.start(mode).await {
+        // Boxed, since its state would take much of a caller's stack.
+        match Box::pin(starter.start(mode)).await {
             Ok(directory) => Ok(Self { tasks, directory, routers: starter.routers }),
             Err(error) => {
                 tasks.stop(Duration::from_secs(1)).await;

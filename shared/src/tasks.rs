@@ -66,9 +66,11 @@ impl Tasks {
             loop {
                 let (state, step) = (state.clone(), &mut step);
                 // Boxed, since a large step would be copied across the stack several times as its task is made.
-                match AssertUnwindSafe(async move { Box::pin(step(state)).await.map_err(|error| error.to_string()) })
-                    .catch_unwind()
-                    .await
+                match AssertUnwindSafe(async move {
+                    Box::pin(step(state)).await.map_err(|error| error.to_string())
+                })
+                .catch_unwind()
+                .await
                 {
                     Ok(outcome) => outage.observe(&outcome),
                     Err(_) => outage.observe(&Err::<(), _>("it panicked")),
