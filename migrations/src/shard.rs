@@ -182,3 +182,5 @@ diesel::table! {
 pub fn stored_id(conn: &mut Connection) -> QueryResult<Option<String>> {
     shard::table.select(shard::id).first(conn).optional()
 }
+
+diesel::allow_tables_to_appear_in_same_query!(mark, restores);

@@ -5,11 +5,11 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use diesel::prelude::*;
-use eyrie_migrations::shard::{mark_restored, restores};
+use eyrie_migrations::shard::mark_restored;
 use eyrie_shared::db::{Connection, Database, DbError};
 use eyrie_shared::greeting::{Answer, Greeting};
 use eyrie_shared::http::ApiError;
@@ -36,6 +36,8 @@ pub(crate) struct Freshness {
     view: watch::Sender<View>,
     /// Held while the shard is read into `view`, so that an older reading never replaces a newer.
     reading: Mutex<()>,
+    /// Since the last periodic reading was due.
+    has_been_greeted: AtomicBool,
 }
 
 /// What this process knows.
@@ -80,10 +82,12 @@ impl Freshness {
             started_at: clock.millis(),
             view: watch::Sender::default(),
             reading: Mutex::default(),
+            has_been_greeted: AtomicBool::default(),
         });
         freshness.refresh().await?;
         tasks.repeat("reading the shard's mark", REFRESH_PAUSE, &freshness, |own| async move {
-            own.refresh().await
+            // A greeting reads it too.
+            if own.has_been_greeted.swap(false, Relaxed) { Ok(()) } else { own.refresh().await }
         });
         Ok(freshness)
     }
@@ -142,6 +146,7 @@ impl Freshness {
     pub async fn answer(&self, greeting: Greeting) -> Result<Answer, DbError> {
         let (_alone, now) = (self.reading.lock().await, self.clock.millis());
         let (mut before, greet) = (self.read(0).await?, move |row: MarkRow| row.greeted(&greeting, now));
+        self.has_been_greeted.store(true, Relaxed);
         if greet(before) != before {
             before = self
                 .shard
@@ -183,10 +188,7 @@ impl Freshness {
     /// A database server can go back under a running node. If the directory does too, only the count in `view` shows it,
     /// so that is stored before it is replaced.
     async fn read(&self, confirmed: i64) -> Result<MarkRow, DbError> {
-        let read = |conn: &mut Connection| {
-            let row = MarkRow::load(conn)?;
-            Ok::<_, DbError>((row, restores::table.count().get_result::<i64>(conn)? > 0))
-        };
+        let read = |conn: &mut Connection| Ok::<_, DbError>(MarkRow::load_with_restores(conn)?);
         let (seen, now) = (self.view.borrow().row, self.clock.millis());
         let expected = confirmed.max(seen.mark.count).max(seen.expected);
         let (mut row, mut is_restored) = self.shard.read(read).await?;

@@ -23,7 +23,7 @@ use super::{Caller, Duties, Erase, Export, Operation};
 use crate::error::Error;
 
 const WATCH_PAUSE: Duration = Duration::from_millis(250);
-const TRIAL_PAUSE: Duration = Duration::from_secs(1);
+const TRIAL_PAUSE: Duration = Duration::from_secs(2);
 
 /// The database that all nodes share. A process has one, and starts and serves while it is down.
 pub struct Commons {

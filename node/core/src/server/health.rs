@@ -10,7 +10,7 @@ use futures_util::future::OptionFuture;
 use super::Server;
 use crate::commons::Access;
 
-const PAUSE: Duration = Duration::from_secs(1);
+const PAUSE: Duration = Duration::from_secs(2);
 
 /// Why the last trial write to the shard failed. Anyone may ask for a heartbeat, so that makes none itself
 /// unless this one has failed.

@@ -1,7 +1,7 @@
 //! The shard's side of the mark that it shares with its directory.
 
 use diesel::prelude::*;
-use eyrie_migrations::shard::{mark, mark_restored};
+use eyrie_migrations::shard::{mark, mark_restored, restores};
 use eyrie_shared::db::{Connection, ExecuteCached};
 use eyrie_shared::greeting::{Greeting, Mark};
 use eyrie_shared::on_backend;
@@ -25,9 +25,15 @@ pub(crate) enum Relation {
 
 impl MarkRow {
     pub fn load(conn: &mut Connection) -> QueryResult<Self> {
-        let columns =
-            ((mark::mark_count, mark::mark_nonce), mark::heard_at, mark::expected, mark::is_mending);
-        on_backend!(conn, mark::table.select(columns).get_result(conn))
+        Self::load_with_restores(conn).map(|(row, _)| row)
+    }
+
+    /// Also tells whether the extensions have yet to hear of a restore.
+    pub fn load_with_restores(conn: &mut Connection) -> QueryResult<(Self, bool)> {
+        let row = ((mark::mark_count, mark::mark_nonce), mark::heard_at, mark::expected, mark::is_mending);
+        let query = mark::table.select((row, restores::table.count().single_value()));
+        let (row, restores): (Self, Option<i64>) = on_backend!(conn, query.get_result(conn))?;
+        Ok((row, restores > Some(0)))
     }
 
     /// Locks the row and stores what `change` makes of it. Gives the row as it was.
