@@ -8,9 +8,10 @@ use diesel::dsl::sql;
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Integer, Nullable, Text};
 use eyrie_migrations::StoreKind;
+use eyrie_node_assignment::canonical;
 use eyrie_shared::db::{Connection, DatabaseUrl, Sql};
 use eyrie_shared::gate::State;
-use eyrie_shared::{BaseUrl, Service, Uid};
+use eyrie_shared::{Service, Uid};
 
 use crate::manifest::{Facts, Manifest, label};
 
@@ -63,7 +64,9 @@ pub(crate) fn placements(directory: &mut Connection) -> anyhow::Result<Vec<Place
 pub(crate) fn note_uncovered(manifest: &mut Manifest, placements: Vec<Placement>) {
     for Placement { url, shard_id, users, is_eyries } in placements {
         if users == 0 || manifest.shard_of(&url, shard_id.as_deref()).is_some() {
-        } else if is_eyries {
+            continue;
+        }
+        if is_eyries {
             manifest.note_missing(label(StoreKind::Shard, Some(&url)), format!("{users} user(s) live there"));
         } else if !manifest.other_nodes.contains(&url) {
             manifest.other_nodes.push(url);
@@ -109,11 +112,6 @@ pub(crate) fn gates(shard: &mut Connection, uids: &[Uid]) -> anyhow::Result<Vec<
         Ok(found.map(|(state, account)| (State::try_from(state).unwrap_or(State::Gone), account)))
     };
     uids.iter().map(find).collect()
-}
-
-/// Plain SQL may have spelled a node's URL in any way.
-pub(crate) fn canonical(url: &str) -> String {
-    url.parse::<BaseUrl>().map_or_else(|_| url.to_owned(), |url| url.to_string())
 }
 
 /// Empty if the schema is from before that column.

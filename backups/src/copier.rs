@@ -37,7 +37,7 @@ impl<'a> Copier<'a> {
         let (stores, mut nodes, mut shard_ids) = (&self.backups.stores, Vec::new(), Vec::new());
         if let Some(directory) = directory {
             (nodes, shard_ids) = (directory.nodes.list().await?, directory.users.shard_ids().await?);
-            nodes.iter_mut().for_each(|node| node.url = contents::canonical(&node.url));
+            nodes.iter_mut().for_each(|node| node.url = eyrie_node_assignment::canonical(&node.url));
         }
         let id_of = |node: &str| shard_ids.iter().find(|(url, _)| url == node).map(|(_, id)| id.as_str());
         let is_own = |node: &&NodeInfo| stores.iter().any(|store| store.node.as_ref() == Some(&node.url));

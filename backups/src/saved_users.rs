@@ -73,7 +73,9 @@ impl Backups {
                 if missing.contains(&resident.uid) {
                     return Home::Lacking("their data was missing then".into());
                 }
-                let url = contents::canonical(listing.node.as_deref().unwrap_or("a node that was removed"));
+                let url = eyrie_node_assignment::canonical(
+                    listing.node.as_deref().unwrap_or("a node that was removed"),
+                );
                 let id =
                     placements.iter().find(|node| node.url == url).and_then(|node| node.shard_id.as_deref());
                 let entry = manifest.shard_of(&url, id);

@@ -43,7 +43,7 @@ pub use moves::{
     SavedUsers, Source, Transfer, Unfinished,
 };
 pub use nodes::{
-    Download, Invitation, Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing,
+    Download, Invitation, Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing, canonical,
 };
 pub use recovery::{RecoveryOptions, RecoveryReport, ShardReport};
 pub use server::{AssignmentSettings, Joining, assignment_server};

@@ -29,8 +29,8 @@ pub use invitations::Invitation;
 pub use kinds::Kind;
 pub(crate) use kinds::{find_with_gates, with_gates};
 pub use marks::Standing;
-pub use registry::{MAX_URL_CHARACTERS, NodeChange, NodeInfo};
-pub(crate) use registry::{Node, canonical, count_users, find, get, insert, of_service};
+pub use registry::{MAX_URL_CHARACTERS, NodeChange, NodeInfo, canonical};
+pub(crate) use registry::{Node, count_users, find, get, insert, of_service};
 pub use shards::ShardClaims;
 
 use crate::error::DirectoryError;

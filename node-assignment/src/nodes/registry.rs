@@ -360,7 +360,7 @@ pub(crate) fn get(conn: &mut Connection, service: Service, url: &str) -> Result<
 }
 
 /// A URL that plain SQL may have stored in any spelling, in the one that we compare and sign.
-pub(crate) fn canonical(url: &str) -> String {
+pub fn canonical(url: &str) -> String {
     url.parse::<BaseUrl>().map_or_else(|_| url.to_owned(), |url| url.to_string())
 }
 
