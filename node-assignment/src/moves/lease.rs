@@ -1,6 +1,5 @@
 //! Who works on a move. The holder renews its lease each second, and anyone may take over one that has run out.
 
-use std::convert::Infallible;
 use std::time::Duration;
 
 use diesel::prelude::*;
@@ -115,10 +114,12 @@ impl Lease {
 
     /// Runs `work`, and keeps renewing the lease meanwhile.
     pub async fn hold<T>(&self, store: &DirectoryDb, work: impl Future<Output = T>) -> T {
-        tokio::select! {
-            outcome = work => outcome,
-            never = self.keep_renewing(store) => match never {},
-        }
+        let own = leases::table.filter(leases::holder.eq(self.holder));
+        // If this keeps failing, another mover takes over, which is the right outcome.
+        let renew = move |conn: &mut Connection, now| {
+            diesel::update(own).set(leases::expires_at.eq(now + LENGTH_MS)).execute_cached(conn)
+        };
+        store.renewing(RENEWAL_PAUSE, renew, work).await
     }
 
     /// Shows others how far a copy has come. Tells whether this is still its lease.
@@ -136,16 +137,6 @@ impl Lease {
             leases::seconds_left.eq(seconds_left.map(|seconds| seconds as i64)),
         );
         store.change(move |conn| Ok(diesel::update(own).set(columns).execute_cached(conn)? > 0)).await
-    }
-
-    async fn keep_renewing(&self, store: &DirectoryDb) -> Infallible {
-        let own = leases::table.filter(leases::holder.eq(self.holder));
-        loop {
-            tokio::time::sleep(RENEWAL_PAUSE).await;
-            let later = leases::expires_at.eq(store.clock.millis() + LENGTH_MS);
-            // If this keeps failing, another mover takes over, which is the right outcome.
-            let _ = store.change(move |conn| Ok(diesel::update(own).set(later).execute_cached(conn)?)).await;
-        }
     }
 
     fn stored_rate(&self) -> Option<i64> {

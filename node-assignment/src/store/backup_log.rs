@@ -1,6 +1,5 @@
 //! The lease under which one process at a time backs the cluster up, and the record of how that went.
 
-use std::convert::Infallible;
 use std::time::Duration;
 
 use diesel::prelude::*;
@@ -49,8 +48,12 @@ impl BackupLog {
 
     fn save(&self, conn: &mut Connection) -> QueryResult<()> {
         let times = (backups::kept_at.eq(self.kept_at), backups::whole_at.eq(self.whole_at));
-        let columns =
-            (times, backups::expires_at.eq(self.expires_at), backups::last_attempt.eq(&self.last_attempt));
+        let columns = (
+            times,
+            backups::cluster_id.eq(&self.cluster_id),
+            backups::expires_at.eq(self.expires_at),
+            backups::last_attempt.eq(&self.last_attempt),
+        );
         diesel::update(backups::table).set(columns).execute(conn).map(drop)
     }
 }
@@ -84,9 +87,12 @@ impl DirectoryDb {
         &self,
         note: impl Fn(&mut BackupLog) + Send + 'static,
     ) -> Result<(), DirectoryError> {
-        let id = backups::cluster_id.eq(eyrie_shared::random_hex::<16>());
-        self.change(move |conn| Ok(diesel::update(backups::table).set(id.clone()).execute(conn)?)).await?;
-        self.end_lease(None, note).await
+        let id = eyrie_shared::random_hex::<16>();
+        self.end_lease(None, move |log| {
+            log.cluster_id.clone_from(&id);
+            note(log)
+        })
+        .await
     }
 
     async fn end_lease(
@@ -110,24 +116,16 @@ impl DirectoryDb {
 impl BackupLease {
     /// Runs `work`, and keeps renewing the lease meanwhile.
     pub async fn hold<T>(&self, work: impl Future<Output = T>) -> T {
-        tokio::select! {
-            outcome = work => outcome,
-            never = self.keep_renewing() => match never {},
-        }
+        let own = backups::table.filter(backups::holder.eq(self.holder).and(backups::expires_at.gt(0)));
+        // If this keeps failing and a move begins, the backup notices that at its end.
+        let renew = move |conn: &mut Connection, now| {
+            diesel::update(own).set(backups::expires_at.eq(now + LENGTH_MS)).execute(conn)
+        };
+        self.store.renewing(RENEWAL_PAUSE, renew, work).await
     }
 
     /// Gives the lease up, and has `note` record the outcome.
     pub async fn end(&self, note: impl Fn(&mut BackupLog) + Send + 'static) -> Result<(), DirectoryError> {
         self.store.end_lease(Some(self.holder), note).await
-    }
-
-    async fn keep_renewing(&self) -> Infallible {
-        let own = backups::table.filter(backups::holder.eq(self.holder).and(backups::expires_at.gt(0)));
-        loop {
-            tokio::time::sleep(RENEWAL_PAUSE).await;
-            let later = backups::expires_at.eq(self.store.clock.millis() + LENGTH_MS);
-            // If this keeps failing and a move begins, the backup notices that at its end.
-            let _ = self.store.change(move |conn| Ok(diesel::update(own).set(later).execute(conn)?)).await;
-        }
     }
 }

@@ -83,6 +83,26 @@ impl DirectoryDb {
         self.database.write(0, change).await
     }
 
+    /// Runs `work`, and meanwhile `renew` after each `pause`, with the time. A renewal that fails is tried at the next.
+    pub(crate) async fn renewing<T>(
+        &self,
+        pause: Duration,
+        renew: impl Fn(&mut Connection, i64) -> QueryResult<usize> + Copy + Send + 'static,
+        work: impl Future<Output = T>,
+    ) -> T {
+        let keep_renewing = async move {
+            loop {
+                tokio::time::sleep(pause).await;
+                let now = self.clock.millis();
+                let _ = self.change(move |conn| Ok(renew(conn, now)?)).await;
+            }
+        };
+        tokio::select! {
+            outcome = work => outcome,
+            never = keep_renewing => never,
+        }
+    }
+
     pub async fn read<T: Send + 'static>(
         &self,
         query: impl Query<T, DirectoryError>,
