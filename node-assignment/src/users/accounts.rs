@@ -2,7 +2,8 @@
 
 use diesel::prelude::*;
 use eyrie_migrations::directory::{
-    accounts, leftovers, move_leases, moves, nodes, own_sync_nodes, password_changes, services, users,
+    accounts, leftovers, move_leases, moves, nodes, own_sync_nodes, password_changes, put_backs, services,
+    users,
 };
 use eyrie_shared::Uid;
 use eyrie_shared::db::{Cached, Connection, ExecuteCached};
@@ -276,6 +277,7 @@ impl Account {
     pub fn erase(&mut self, conn: &mut Connection, now: i64) -> QueryResult<()> {
         end_sign_ons(conn, self.uid, now)?;
         passwords::forget(conn, self.uid)?;
+        diesel::delete(put_backs::table.find(self.uid)).execute(conn)?;
         let left_behind = leftovers::table.filter(leftovers::uid.eq(self.uid));
         let mut urls: Vec<String> = left_behind.select(leftovers::url).load(conn)?;
         diesel::delete(left_behind).execute(conn)?;
