@@ -43,7 +43,8 @@ export function ask({ title, content, verb, dismissal = "Cancel", danger = false
     confirm.ariaDisabled = null;
   };
   // On a phone, the focus in a field brings up the keyboard, which an optional one does not deserve.
-  find(".cancel", dialog).autofocus = Boolean(dialog.querySelector("input, select")?.matches("input:optional"));
+  const first = dialog.querySelector(":is(input, select):not([hidden] *)");
+  find(".cancel", dialog).autofocus = Boolean(first?.matches("input:optional"));
   document.body.append(dialog);
   dialog.showModal();
   return controls;
