@@ -100,6 +100,7 @@ mod storage {
 mod sync {
     mod errors;
     mod hosting;
+    mod import_export;
     mod model;
     mod moves;
     mod nodes;
