@@ -7,7 +7,7 @@ import { preciseDate } from "./wording.js";
 /** @import { AuditEntry } from "./api.js" */
 
 const PAGE_SIZE = 10;
-const VIAS = { command: "by command", api: "by API or dashboard" };
+const VIAS = { command: "by command", api: "by API" };
 const OUTCOMES = {
   done: { label: "", tone: "" },
   failed: { label: "Failed", tone: "bad" },

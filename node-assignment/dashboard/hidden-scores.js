@@ -19,7 +19,7 @@ export async function removeHiddenScore({ uid }) {
     content: [
       "Their scores are hidden while they are blocked, and return if you unblock them. This deletes one for good.",
       field("Leaderboard", board),
-      field("Period", period),
+      field("Period, by its start", period),
     ],
     verb: "Remove",
     danger: true,
@@ -55,10 +55,10 @@ export async function removeHiddenScore({ uid }) {
 async function periodsOf({ name, reset }) {
   if (reset === null) return [new Option("All time", "0")];
   const options = [];
-  for (const [period, label] of Object.entries({ current: "This period", previous: "Previous period" })) {
+  for (const [period, label] of Object.entries({ current: "This", previous: "Previous" })) {
     /** @type {Standings} */
     const { period_start: start } = await call("GET", withQuery(boardPath(name), { period, limit: 1 }));
-    if (start !== null) options.push(new Option(`${label}, from ${date(start * 1000)}`, `${start}`));
+    if (start !== null) options.push(new Option(`${label}: ${date(start * 1000)}`, `${start}`));
   }
   return options;
 }

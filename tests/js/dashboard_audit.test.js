@@ -21,7 +21,7 @@ test("the audit log tells who did what, in pages and by target", async (t) => {
   await lists(page, ["nodes remove", ...Array(9).fill("nodes set")]);
   for (const text of ["Failed", "by command", cluster.nodes[0]]) await shows(newest, text);
   await button(nodeRow(page, cluster.nodes[0]), "Stop placing").click();
-  await shows(newest, "by API or dashboard");
+  await shows(newest, "by API");
 
   await button(log, "Older").click();
   await lists(page, ["nodes set", "users block"]);
