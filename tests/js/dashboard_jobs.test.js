@@ -16,13 +16,13 @@ async function begin({ page, dialog }, verb, limit) {
   await shows(page.locator("#moves"), "copied");
 }
 
-async function drainSlowly(t) {
+async function drainSlowly(t, limit = CRAWL) {
   const cluster = await dev(t);
   const alice = await largeUser(cluster, "alice");
   const opened = await open(t, cluster);
   const row = nodeRow(opened.page, cluster.nodes[0]);
   await button(row, "Drain").click();
-  await begin(opened, "Start drain", CRAWL);
+  await begin(opened, "Start drain", limit);
   return { ...opened, cluster, alice, row, job: jobRow(opened.page, "Drain") };
 }
 
@@ -85,7 +85,8 @@ test("a job that a restart interrupted goes on to its end", async (t) => {
 });
 
 test("a drain leaves a user whose move was cancelled, and says so", async (t) => {
-  const { page, dialog, faults, cluster, alice, job } = await drainSlowly(t);
+  // The job may wait out the page that it has copied before it learns of the cancellation.
+  const { page, dialog, faults, cluster, alice, job } = await drainSlowly(t, "0.1");
   await button(job, "Stop").waitFor();
   await button(page.locator("#moves"), "Cancel").click();
   await confirm(dialog, "Cancel the move");

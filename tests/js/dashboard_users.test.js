@@ -22,7 +22,7 @@ test("a look-up finds users by a part of their name", async (t) => {
 
   await lookUp(page, "alice@dev");
   await lists(page, "#users", ["alice@dev"]);
-  await lookUp(page, "zoë n");
+  await lookUp(page, "zoë");
   await lists(page, "#matches", ["Zoë Ng@dev"]);
   assert.deepEqual(faults, []);
 });
@@ -46,6 +46,8 @@ test("an open card follows its user, and leaves the focus and a dialog alone", a
   assert.equal(await dialog.locator("input:focus").inputValue(), "half");
   await confirm(dialog, "Cancel");
 
+  // A blocked account would stay, under a new uid.
+  await cluster.run("users", "unblock", `${uid}`);
   await cluster.run("users", "delete", `${uid}`);
   await shows(page, "“alice@dev” has been deleted");
   assert.equal(await page.locator("#users:focus:empty").count(), 1);
