@@ -55,7 +55,7 @@ export async function removeHiddenScore({ uid }) {
 async function periodsOf({ name, reset }) {
   if (reset === null) return [new Option("All time", "0")];
   const options = [];
-  for (const [period, label] of Object.entries({ current: "This", previous: "Previous" })) {
+  for (const [period, label] of Object.entries({ current: "Current", previous: "Previous" })) {
     /** @type {Standings} */
     const { period_start: start } = await call("GET", withQuery(boardPath(name), { period, limit: 1 }));
     if (start !== null) options.push(new Option(`${label}: ${date(start * 1000)}`, `${start}`));

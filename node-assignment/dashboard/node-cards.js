@@ -39,7 +39,7 @@ function showLoad(row, node) {
     ".count": `${number(users)} of ${plural(capacity, "user")}`,
     ".share": `${percent(part, whole)}${byDisk ? " by disk" : ""}`,
     ".stored": stored_bytes === null ? "" : `${bytes(stored_bytes)} stored`,
-    ".free": free_bytes === null ? "" : `${bytes(free_bytes)} free on disk`,
+    ".free": free_bytes === null ? "" : `${bytes(free_bytes)} free`,
   });
   reveal(row, { ".full": part >= whole });
   find("meter", row, HTMLMeterElement).value = whole > 0 ? part / whole : Math.sign(part);

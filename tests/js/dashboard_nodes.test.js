@@ -61,7 +61,7 @@ test("a node shows its size and free disk, and is as full as the fuller of users
   const { page, faults } = await open(t, cluster);
   const row = nodeRow(page, cluster.nodes[0]);
   await shows(row, /^[\d.]+ [KM]iB stored$/);
-  await shows(row, /^[\d.]+ [MGT]iB free on disk$/);
+  await shows(row, /^[\d.]+ [MGT]iB free$/);
 
   // A test cannot fill the disk.
   await page.route("**/api/overview", async (route) => {
