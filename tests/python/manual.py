@@ -1,8 +1,8 @@
 """Reads the manual's pages, and runs their commands as a reader would.
 
 A `sh` block is commands. In a `console` block, a command follows `$ `, and the other lines are what it
-prints. There `…` stands for any text, and times, backups' names, versions and the widths of
-columns may differ.
+prints. There `…` stands for any text, and times, backups' names, versions, how full a node is and the
+widths of columns may differ. An invitation's code stands for the one that was printed.
 """
 
 import os
@@ -22,10 +22,12 @@ FENCED = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 # One line, or several if it starts a here-document or ends in a backslash.
 COMMAND = r".*<<'(\w+)'\n(?:.*\n)*?\1\n|(?:.*\\\n)*.+\n"
 SERVER = re.compile(r"\beyrie (serve|dev)\b")
+INVITATION = re.compile(r"^eyrie join \S+ (\w+)$", re.MULTILINE)
 VARYING = {
     r"\d{4}-\d\d-\d\dT[\d:]{8}\+00:00": "TIME",
     r"\d{4}-\d\d-\d\dT\d{6}\.\d{3}Z": "BACKUP",
     r'"version":\d+': "VERSION",
+    r"\d+( +\d+)( +[\d.]+ [KMGT]iB){2}": r"USERS\1 STORED FREE",
     r" +": " ",
 }
 SECONDS = 30
@@ -103,7 +105,7 @@ class Terminal(ExitStack):
         self.folder = Path(self.variables["PWD"])
         return done.stdout
 
-    def start(self, command):
+    def start(self, command, heartbeat="__heartbeat__"):
         assert not self.server, "the page starts a server while another runs"
         log = self.home / "server.log"
         with log.open("w") as output:
@@ -115,7 +117,7 @@ class Terminal(ExitStack):
             if "eyrie dev" in command:
                 return "Eyrie is running" in output
             address = re.search(r'listen\W+(127\.0\.0\.1:\d+)"', output)
-            return address and servers.http("GET", f"http://{address[1]}/__heartbeat__").ok
+            return address and servers.http("GET", f"http://{address[1]}/{heartbeat}").ok
 
         wait_until(is_ready)
 
@@ -177,6 +179,8 @@ class Reader:
             return
         printed = terminal.run(text)
         if command.output is not None:
+            if (example := INVITATION.search(command.output)) and (real := INVITATION.search(printed)):
+                self.replacements[example[1]] = real[1]
             promised = self.localize(command.output)
             assert shows(promised, printed), f"$ {text}\n{printed}\nbut the page says:\n{promised}"
 

@@ -3,7 +3,6 @@
 import base64
 import json
 import secrets
-import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -107,10 +106,11 @@ def test_the_firefox_sync_page(tmp_path, accounts):
         "https://sync2.example.com": second_url,
         "https://firefox.example.com": new_url,
         "https://oauth.accounts.firefox.com": accounts,
+        "--listen 127.0.0.1:8000": f"--listen 127.0.0.1:{port + 1}",
         "127.0.0.1:8000": f"127.0.0.1:{port}",
         "init --sync": f"init --sync --listen 127.0.0.1:{port}",
     }
-    quota, second_settings = (text for language, text in manual.blocks(page) if language == "toml")
+    (quota,) = (text for language, text in manual.blocks(page) if language == "toml")
     # As a proxy the stand-in refuses everything, so a mistake here cannot reach the real Mozilla.
     first, second = (Terminal(tmp_path / name, HTTPS_PROXY=accounts) for name in ("first", "second"))
     with first, second:
@@ -145,11 +145,11 @@ def test_the_firefox_sync_page(tmp_path, accounts):
         # Another account's key changes, so that the owner keeps the uid that the page goes on to use.
         assert sign_in(url, GUEST).json()["uid"] != sign_in(url, GUEST, "2-u7u7").json()["uid"]
 
-        reader.run_until("eyrie serve")
-        shutil.copy(first.folder / "node-secrets", second.folder)
-        settings = second_settings.replace("127.0.0.1:8000", f"127.0.0.1:{port + 1}")
-        (second.folder / "eyrie.toml").write_text(reader.localize(settings))
+        reader.run_until("eyrie join")
         reader.run_next(second)
+        reader.run_next(second)
+        assert http("GET", f"{second_url}/__heartbeat__").json()["quota"]["size"] == 500_000_000
+        wait_until(lambda: "failing" not in first.run("eyrie nodes list"))
 
         reader.run_until("eyrie nodes rename")
         first.stop()
