@@ -52,6 +52,11 @@ def test_it_carries_the_third_party_notices(debian):
     check_notices(debian / "usr/share/doc/eyrie")
 
 
+def test_it_carries_the_samples_that_the_manual_names(debian):
+    samples = {path.name.removesuffix(".gz") for path in (debian / "usr/share/doc/eyrie/deploy").iterdir()}
+    assert samples == {"alerts.yml", "litestream.yml", "nginx.conf", "nginx-sync.conf"}
+
+
 def test_eyriectl_says_what_is_missing(debian):
     def refusal(*words, **options):
         status, output = debian.attempt("eyriectl", *words, **options)
@@ -62,6 +67,7 @@ def test_eyriectl_says_what_is_missing(debian):
     assert "needs root" in refusal("init", "--sync", user=NOBODY)
     assert "eyriectl init" in refusal("users", "list")
     assert "--public-url" in refusal("init", "--sync", "--public-url", "nonsense")
+    assert "in the clear" in refusal("join", "http://eyrie.example.com", "CODE")
     assert not (debian / SETTINGS).exists()
 
     debian.run("eyriectl", "init")
