@@ -182,7 +182,7 @@ async fn node_commands_take_a_url_in_any_spelling() {
     let listed = cluster.eyrie("nodes list").await.unwrap();
     assert_eq!(
         listed.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>(),
-        [&url, "app-1.0", "0", "3", "failing"]
+        [&url, "app-1.0", "0", "3", "-", "-", "failing"]
     );
     assert_eq!(cluster.directory.column("available", "nodes"), [3]);
 }

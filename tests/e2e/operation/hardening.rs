@@ -18,13 +18,10 @@ const OPEN: [(&str, &str); 4] = [
         "tokenserver",
         "GET /docs, GET /docs/viewer.js, GET /docs/swagger-ui-bundle.js, GET /docs/swagger-ui.css, GET /openapi.json, \
          GET /, GET /assets/page.css, GET /assets/submit.js, GET /login/{id}, POST /login/{id}, \
-         GET /callback/{provider}, POST /callback/{provider}, POST /logout, POST /login, POST /dev/assertion",
+         GET /callback/{provider}, POST /callback/{provider}, POST /logout, POST /login, POST /dev/assertion, \
+         POST /__cluster__/offer, POST /__cluster__/join",
     ),
-    (
-        "assignment",
-        "GET /, GET /dashboard.css, GET /dashboard.js, GET /api.js, GET /ui.js, GET /overview.js, GET /nodes.js, \
-         GET /users.js, GET /user-list.js, GET /feed.js, GET /leaderboards.js, GET /refusals.js, GET /backups.js",
-    ),
+    ("assignment", "GET /"),
     (
         "edge",
         "GET /, GET /game, GET /login, POST /login, GET /login/{provider}, POST /logout, GET /eyrie/session, \
@@ -64,6 +61,11 @@ async fn each_route_refuses_a_stranger_unless_it_is_listed_as_open() {
                 open.insert(format!("{method} {path}"));
             }
         }
+        // The dashboard's own files hold no data.
+        let dashboard = Path::new(env!("CARGO_MANIFEST_DIR")).join("node-assignment/dashboard");
+        open.retain(|route| {
+            role != "assignment" || !dashboard.join(route.trim_start_matches("GET /")).is_file()
+        });
         let health = ["GET /__heartbeat__", "GET /__lbheartbeat__", "GET /__version__"];
         assert_eq!(open, listed.split(", ").chain(health).map(String::from).collect(), "{role}");
     }
