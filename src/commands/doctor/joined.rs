@@ -20,7 +20,6 @@ pub async fn check_token_server(
         .await?
         .context(not_started)?;
     let secrets = settings.with_secrets(node).secrets;
-    Ok(Link::new(url.clone(), node.public_url.clone(), secrets, settings.database, Clock::system())?
-        .check(&id)
-        .await?)
+    let link = Link::new(url.clone(), node.public_url.clone(), secrets, settings.database, Clock::system())?;
+    link.check(&id).await.map_err(anyhow::Error::msg)
 }

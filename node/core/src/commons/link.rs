@@ -56,10 +56,10 @@ impl Link {
     }
 
     /// Whether the token server takes this node's calls, and its commons is well.
-    pub async fn check(&self, shard: &str) -> Result<(), DbError> {
+    pub async fn check(&self, shard: &str) -> Result<(), String> {
         let unknown = self.news.borrow().clone();
         let news: News = self.call(Call { shard, operation: WAIT }, &unknown, self.patience).await?;
-        news.problem.map_or(Ok(()), |problem| Err(DbError::Unavailable(problem)))
+        news.problem.map_or(Ok(()), Err)
     }
 
     /// Keeps one request waiting for news.
@@ -70,7 +70,7 @@ impl Link {
             let call = Call { shard: &shard, operation: WAIT };
             let outcome = link.call(call, &known, LONGEST_WAIT + link.patience).await;
             if let Err(error) = &outcome {
-                link.news.send_modify(|news| news.problem = Some(error.to_string()));
+                link.news.send_modify(|news| news.problem = Some(String::clone(error)));
                 tokio::time::sleep(PAUSE_AFTER_A_FAILURE).await;
             }
             outcome.map(|news| drop(link.news.send_replace(news)))
@@ -78,8 +78,10 @@ impl Link {
     }
 
     pub(super) async fn run<Op: Operation>(&self, operation: &Op, shard: &str) -> Result<Op::Reply, Error> {
-        let outcome: Result<Op::Reply, ApiError> =
-            self.call(Call { shard, operation: Op::NAME }, operation, self.patience).await?;
+        let outcome: Result<Op::Reply, ApiError> = self
+            .call(Call { shard, operation: Op::NAME }, operation, self.patience)
+            .await
+            .map_err(DbError::Unavailable)?;
         Ok(outcome?)
     }
 
@@ -88,10 +90,9 @@ impl Link {
         call: Call<'_>,
         body: &impl Serialize,
         patience: Duration,
-    ) -> Result<T, DbError> {
-        let failed =
-            |why: String| DbError::Unavailable(format!("the token server {} {why}", self.token_server));
-        let body = Bytes::from(serde_json::to_vec(body).map_err(DbError::unexpected)?);
+    ) -> Result<T, String> {
+        let failed = |why: String| format!("the token server {} {why}", self.token_server);
+        let body = Bytes::from(serde_json::to_vec(body).map_err(|error| error.to_string())?);
         let mut refusal = String::new();
         // During a rotation, the token server may know any one of them.
         for secret in &self.secrets {

@@ -82,11 +82,16 @@ impl Job {
 
     async fn run_if_due(&self, stores: &Stores) -> Result<(), Error> {
         let Some(trigger) = self.trigger else { return (self.run)().await };
-        let commons = stores.commons.as_ref().filter(|_| trigger == Trigger::Commons);
+        let news =
+            stores.commons.as_ref().filter(|_| trigger == Trigger::Commons).map(|commons| commons.news());
+        // The commons has never been reached, which the log says already.
+        if news.as_ref().is_some_and(|news| news.id.is_none()) {
+            return Ok(());
+        }
         let stamp = Stamp {
             wakes: stores.wakes.load(Relaxed),
             shard_changes: if trigger == Trigger::Shard { stores.shard.changes() } else { 0 },
-            signals: commons.map(|commons| commons.news().signals).unwrap_or_default(),
+            signals: news.map(|news| news.signals).unwrap_or_default(),
         };
         let is_done = |(seen, at): &mut (Stamp, Instant)| {
             *seen == stamp && (trigger == Trigger::Commons || at.elapsed() < SHARD_PATIENCE)
