@@ -43,7 +43,8 @@ pub use moves::{
     SavedUsers, Source, Transfer, Unfinished,
 };
 pub use nodes::{
-    Download, Invitation, Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing, canonical,
+    Download, Guest, Invitation, Kind, MAX_URL_CHARACTERS, NodeChange, NodeInfo, ShardClaims, Standing,
+    canonical,
 };
 pub use recovery::{RecoveryOptions, RecoveryReport, ShardReport};
 pub use server::{AssignmentSettings, Joining, assignment_server};

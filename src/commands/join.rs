@@ -49,13 +49,12 @@ pub async fn run(args: &Args, file: Option<&Path>) -> anyhow::Result<()> {
         "the code and the node's secret would travel in the clear to {}; use an https address",
         args.url
     );
-    if let Some(taken) = [file.to_owned(), file.with_file_name(SHARD_FILE)].iter().find(|path| path.exists())
-    {
-        bail!(
-            "{} already exists, and is never overwritten; move it away, or name a file in another folder with --config",
-            taken.display()
-        );
-    }
+    let refuse_to_overwrite = |taken: &Path| {
+        let cure = "move it away, or name a file in another folder with --config";
+        ensure!(!taken.exists(), "{} already exists, and is never overwritten; {cure}", taken.display());
+        Ok(())
+    };
+    refuse_to_overwrite(file)?;
     // Before the code is used up.
     tempfile::tempfile_in(file.with_file_name("."))
         .with_context(|| format!("cannot write {}", file.display()))?;
@@ -63,6 +62,9 @@ pub async fn run(args: &Args, file: Option<&Path>) -> anyhow::Result<()> {
     let mut claim = Claim { code: args.code.clone(), proof: String::new() };
     let offer: Offer = args.call(OFFER_PATH, &claim).await?;
     check(&offer)?;
+    if !offer.is_registered {
+        refuse_to_overwrite(&file.with_file_name(SHARD_FILE))?;
+    }
     let (listen, http_section) = args.port(&offer.url)?;
     claim.proof = random_hex::<16>();
     let tasks = Tasks::default();
@@ -73,7 +75,7 @@ pub async fn run(args: &Args, file: Option<&Path>) -> anyhow::Result<()> {
 
     let text = format!("{HEAD}{}{http_section}", args.settings(&offer, &listen, welcome)?);
     write_private(file, &text)
-        .with_context(|| format!("cannot write {}; invite this node again", file.display()))?;
+        .with_context(|| format!("cannot write {}; invite this node with --again", file.display()))?;
     output::line(format_args!(
         "Joined as {}, and wrote {}. Run `eyrie serve`; the node then gets users.",
         offer.url,

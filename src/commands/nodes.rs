@@ -4,7 +4,8 @@ use std::time::Instant;
 use anyhow::{Context, ensure};
 use eyrie_migrations::StoreKind;
 use eyrie_node_assignment::{
-    DEFAULT_CONCURRENCY, Directory, Goal, Kind, NodeChange, NodeInfo, Progress, Runner, Service, Source,
+    DEFAULT_CONCURRENCY, Directory, Goal, Guest, Kind, NodeChange, NodeInfo, Progress, Runner, Service,
+    Source,
 };
 use eyrie_shared::{BaseUrl, Clock, stop_signal};
 
@@ -18,8 +19,11 @@ pub enum Command {
         /// The public URL that the new node will have
         url: BaseUrl,
         /// How many users it may hold
-        #[arg(long, value_name = "N")]
-        capacity: i32,
+        #[arg(long, value_name = "N", required_unless_present = "again", conflicts_with = "again")]
+        capacity: Option<i32>,
+        /// It is a node already, and needs new settings: they are lost, or its URL or the master secret has changed
+        #[arg(long)]
+        again: bool,
         /// app-1.0, or sync-1.5 for Firefox [default: app-1.0 if the settings have `master_secrets`]
         #[arg(long)]
         service: Option<Service>,
@@ -172,14 +176,24 @@ pub async fn run(command: Command, settings: &Settings) -> anyhow::Result<()> {
             );
             secrets.iter().try_for_each(|secret| output::line(secret.expose()))
         }
-        Command::Invite { url, capacity, service, tokenserver_url, json } => {
+        Command::Invite { url, capacity, again, service, tokenserver_url, json } => {
             let (directory, own) =
                 (open().await?, settings.tokenserver.as_ref().map(|server| server.url()).transpose()?);
             let token_server = tokenserver_url
                 .or(own)
                 .context("these settings have no [tokenserver]; add --tokenserver-url")?;
-            let invitation =
-                directory.nodes.invite(settings.service(service), &url, capacity, &token_server).await?;
+            let guest = Guest {
+                service: directory.nodes.service_meant(service, Some(&url)).await?,
+                url,
+                capacity,
+                again,
+            };
+            let invitation = directory.nodes.invite(&guest, &token_server).await?;
+            if !token_server.is_https() && guest.url.host() != token_server.host() {
+                eprintln!(
+                    "warning: only this machine reaches {token_server}; for another, give the token server an https address"
+                );
+            }
             if json {
                 return output::json(&invitation);
             }
@@ -327,7 +341,7 @@ impl Bulk {
 
 fn table(nodes: Vec<NodeInfo>) -> anyhow::Result<()> {
     let size = |bytes: Option<i64>| {
-        bytes.map_or("-".to_owned(), |bytes| bytesize::ByteSize(bytes.unsigned_abs()).to_string())
+        bytes.map_or("-".to_owned(), |bytes| indicatif::HumanBytes(bytes.unsigned_abs()).to_string())
     };
     let row = |node: NodeInfo| {
         let state = state(&node);

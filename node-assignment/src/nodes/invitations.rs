@@ -9,7 +9,6 @@ use eyrie_shared::join::{Claim, Offer, PROOF_PATH};
 use eyrie_shared::{BaseUrl, PROTOCOL, ShortDigest, outbound, random_hex};
 use serde::Serialize;
 
-use super::marks::MarkRow;
 use super::probes::save_outage;
 use super::registry::check_url;
 use super::{Kind, NodeChange, Nodes, find, find_with_gates, insert};
@@ -30,6 +29,16 @@ pub struct Invitation {
     pub expires_at: i64,
 }
 
+/// The node that an operator invites.
+pub struct Guest {
+    pub service: Service,
+    pub url: BaseUrl,
+    /// For a new node.
+    pub capacity: Option<i32>,
+    /// It is registered, and needs new settings.
+    pub again: bool,
+}
+
 /// A stored invitation.
 struct Invited {
     url: BaseUrl,
@@ -39,15 +48,13 @@ struct Invited {
 
 impl Nodes {
     /// It replaces any earlier invitation for that URL. The new machine will call `token_server`.
-    pub async fn invite(
-        &self,
-        service: Service,
-        url: &BaseUrl,
-        capacity: i32,
-        token_server: &BaseUrl,
-    ) -> Result<Invitation, DirectoryError> {
+    pub async fn invite(&self, guest: &Guest, token_server: &BaseUrl) -> Result<Invitation, DirectoryError> {
+        let Guest { service, ref url, capacity, again } = *guest;
         check_url(url)?;
-        NodeChange { capacity: Some(capacity), ..NodeChange::default() }.check()?;
+        NodeChange { capacity, ..NodeChange::default() }.check()?;
+        let capacity = capacity
+            .or(again.then_some(0))
+            .ok_or_else(|| DirectoryError::Invalid("a new node needs a capacity".into()))?;
         if !self.store.settings.offers(service) {
             return Err(DirectoryError::Invalid(format!(
                 "{service} is off, since [directory] has no secret for it"
@@ -58,10 +65,21 @@ impl Nodes {
                 "the code and the node's secret would travel in the clear to {token_server}; the token server needs an https address"
             )));
         }
+        if url == token_server && !again {
+            return Err(DirectoryError::Invalid(format!("{url} is the token server; name the new machine")));
+        }
         let (code, now) = (random_hex::<16>(), self.store.clock.millis());
         let (own_url, digest, expires_at) = (url.to_string(), digest_of(&code), now + LIFETIME_MS);
         let save = move |conn: &mut Connection| {
-            check_free(conn, service, &own_url)?;
+            match (is_registered(conn, service, &own_url)?, again) {
+                (true, false) => {
+                    return Err(DirectoryError::Conflict(format!(
+                        "{own_url} is already a node; to give it new settings, invite it again (`--again`)"
+                    )));
+                }
+                (false, true) => return Err(DirectoryError::NoSuchNode(own_url.clone(), service)),
+                _ => {}
+            }
             let void = invitations::url.eq(&own_url).or(invitations::expires_at.le(now));
             diesel::delete(invitations::table.filter(void)).execute(conn)?;
             let row = (
@@ -85,9 +103,17 @@ impl Nodes {
 
     pub async fn offer(&self, code: &str) -> Result<Offer, DirectoryError> {
         let (digest, now) = (digest_of(code), self.store.clock.millis());
-        let Invited { url, service, .. } =
-            self.store.read(move |conn| Invited::with(conn, &digest, now)).await?;
-        Ok(Offer { protocol: PROTOCOL, time: now, url, service })
+        let read = move |conn: &mut Connection| {
+            let Invited { url, service, .. } = Invited::with(conn, &digest, now)?;
+            Ok(Offer {
+                protocol: PROTOCOL,
+                time: now,
+                is_registered: is_registered(conn, service, url.as_str())?,
+                url,
+                service,
+            })
+        };
+        self.store.read(read).await
     }
 
     /// Uses the code up and registers the node, if its URL leads to the machine that has the code.
@@ -104,7 +130,7 @@ impl Nodes {
         let register = move |conn: &mut Connection| {
             let Invited { url, service, capacity } = Invited::with(conn, &digest, now)?;
             diesel::delete(invitations::table.find(&digest)).execute(conn)?;
-            if !check_free(conn, service, url.as_str())? {
+            if !is_registered(conn, service, url.as_str())? {
                 let columns =
                     NodeChange { capacity: Some(capacity), kind: Some(Kind::Eyrie), ..NodeChange::default() };
                 let node = insert(conn, service, url.as_str(), columns)?;
@@ -137,19 +163,13 @@ impl Invited {
     }
 }
 
-/// Tells whether the node is registered, which it may be if it has never answered: its `join` may have failed at the end.
-fn check_free(conn: &mut Connection, service: Service, url: &str) -> Result<bool, DirectoryError> {
-    let Some(node) = find(conn, service, url)?.or(find_with_gates(conn, url)?) else { return Ok(false) };
-    if node.service() == service
-        && node.load == 0
-        && node.problem.is_some()
-        && MarkRow::at(conn, url)?.is_none()
-    {
-        return Ok(true);
+fn is_registered(conn: &mut Connection, service: Service, url: &str) -> Result<bool, DirectoryError> {
+    match find(conn, service, url)?.or(find_with_gates(conn, url)?) {
+        Some(node) if node.service() != service => {
+            Err(DirectoryError::Conflict(format!("{url} is already a node of another kind")))
+        }
+        node => Ok(node.is_some()),
     }
-    Err(DirectoryError::Conflict(format!(
-        "{url} is already a node; to replace its machine, drain it and remove it first (`eyrie nodes drain`, `eyrie nodes remove`)"
-    )))
 }
 
 fn digest_of(code: &str) -> String {

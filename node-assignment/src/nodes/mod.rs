@@ -25,7 +25,7 @@ use std::time::Instant;
 use client::NodeClient;
 pub use download::Download;
 pub(crate) use greeting::{Caller, DEFERENCE, Takeover};
-pub use invitations::Invitation;
+pub use invitations::{Guest, Invitation};
 pub use kinds::Kind;
 pub(crate) use kinds::{find_with_gates, with_gates};
 pub use marks::Standing;

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::access::Role;
 use super::{Api, Body, Server};
-use crate::{DirectoryError, Invitation, NodeChange, NodeInfo, Service};
+use crate::{DirectoryError, Guest, Invitation, NodeChange, NodeInfo, Service};
 
 pub(super) fn routes() -> Api {
     Api::new()
@@ -88,16 +88,18 @@ async fn set(
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Guest {
+struct InvitationOrder {
     url: BaseUrl,
-    capacity: i32,
+    capacity: Option<i32>,
+    #[serde(default)]
+    again: bool,
     service: Option<Service>,
     tokenserver_url: Option<BaseUrl>,
 }
 
 async fn invite(
     State(server): State<Arc<Server>>,
-    Body(Guest { url, capacity, service, tokenserver_url }): Body<Guest>,
+    Body(InvitationOrder { url, capacity, again, service, tokenserver_url }): Body<InvitationOrder>,
 ) -> Result<(StatusCode, Json<Invitation>), DirectoryError> {
     let missing = || {
         DirectoryError::Invalid(
@@ -105,11 +107,9 @@ async fn invite(
         )
     };
     let token_server = tokenserver_url.or(server.token_server.clone()).ok_or_else(missing)?;
-    let service = service.unwrap_or(server.directory.settings().usual_service());
-    Ok((
-        StatusCode::CREATED,
-        Json(server.directory.nodes.invite(service, &url, capacity, &token_server).await?),
-    ))
+    let nodes = &server.directory.nodes;
+    let guest = Guest { service: nodes.service_meant(service, Some(&url)).await?, url, capacity, again };
+    Ok((StatusCode::CREATED, Json(nodes.invite(&guest, &token_server).await?)))
 }
 
 #[derive(Deserialize)]

@@ -26,6 +26,9 @@ pub struct Offer {
     pub time: i64,
     pub url: BaseUrl,
     pub service: Service,
+    /// Then the machine may have that node's shard.
+    #[serde(default)]
+    pub is_registered: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use eyrie_node_assignment::Guest;
+
 use crate::support::*;
 
 async fn invite(cluster: &Cluster, url: &str) -> String {
@@ -50,7 +52,7 @@ async fn a_machine_joins_with_its_own_secret_and_gets_users_once_it_answers() {
     assert_eq!(written["limits"].to_string(), "{ records = 7 }");
     cluster.ask("alice", json!({})).await.refused(503, "no-capacity", "room");
 
-    let _node = serve(&cluster, machine.path(), &url).await;
+    let mut node = serve(&cluster, machine.path(), &url).await;
     let alice = cluster.login("alice").await;
     assert_eq!((alice.node(), alice.increment().await.code), (&*url, 200));
     eventually("its doctor is content", async || eyrie(machine.path(), &["doctor"]).await.is_ok()).await;
@@ -67,6 +69,16 @@ async fn a_machine_joins_with_its_own_secret_and_gets_users_once_it_answers() {
     );
     let log = cluster.eyrie("audit").await.unwrap();
     assert!(log.contains("an invited machine at 127.0.0.1") && !log.contains(words[3]), "{log}");
+
+    // A new address gives it a new secret, which nobody copies either.
+    node.kill().await;
+    let moved = local(free_ports(1));
+    cluster.eyrie(&format!("nodes rename {url} {moved}")).await.unwrap();
+    std::fs::remove_file(machine.path().join("eyrie.toml")).unwrap();
+    let printed = cluster.eyrie(&format!("nodes invite {moved} --again")).await.unwrap();
+    eyrie(machine.path(), &Vec::from_iter(printed.split_whitespace().skip(1))).await.unwrap();
+    let _node = serve(&cluster, machine.path(), &moved).await;
+    assert_eq!(cluster.login("alice").await.number().await, 1);
 }
 
 #[tokio::test]
@@ -97,10 +109,9 @@ async fn a_join_that_fails_names_the_cause_and_leaves_the_code_good() {
     let (url, elsewhere) = (local(free_ports(1)), format!("127.0.0.1:{}", free_ports(1)));
     let directory = cluster.open_directory().await;
     let invite = async |token_server: &str| {
-        directory
-            .nodes
-            .invite(cluster.service, &url.parse().unwrap(), 10, &token_server.parse().unwrap())
-            .await
+        let guest =
+            Guest { service: cluster.service, url: url.parse().unwrap(), capacity: Some(10), again: false };
+        directory.nodes.invite(&guest, &token_server.parse().unwrap()).await
     };
     let code = invite(&cluster.token_server).await.unwrap().code;
     assert!(invite("http://eyrie.example").await.err().unwrap().to_string().contains("https"));
@@ -135,6 +146,4 @@ async fn a_join_that_fails_names_the_cause_and_leaves_the_code_good() {
             .unwrap_err()
             .contains("never overwritten")
     );
-    // Its reply may have been lost.
-    invite(&cluster.token_server).await.unwrap();
 }
