@@ -201,6 +201,10 @@ fn reserve(
             route.to
         )));
     }
+    // The flag was set after the job had made its plan, perhaps by a drain of that node.
+    if route.job != 0 && node.backoff != 0 {
+        return Err(DirectoryError::Conflict(format!("{} no longer takes users", route.to)));
+    }
     placement::count_many_in(conn, node.id, places)?;
     Ok(Some((node.id, leaving)))
 }

@@ -191,9 +191,7 @@ impl Nodes {
                 let node = get(conn, service, url.as_str())?;
                 let draining = being_drained(conn, now)?.contains(&url.to_string());
                 if draining && change.backoff == Some(false) {
-                    return Err(DirectoryError::Conflict(format!(
-                        "{url} is being drained; stop that first (`eyrie jobs stop`)"
-                    )));
+                    return Err(still_draining(url.as_str()));
                 }
                 if let Some(kind) = change.kind {
                     kinds::record(conn, service, url.as_str(), kind)?;
@@ -375,7 +373,11 @@ pub(crate) fn count_users(conn: &mut Connection, service: Service, node: i64) ->
     Ok(living + moves::table.filter(moves::to_node.eq(node)).count().get_result::<i64>(conn)?)
 }
 
-fn being_drained(conn: &mut Connection, now: i64) -> QueryResult<Vec<String>> {
+pub(super) fn still_draining(url: &str) -> DirectoryError {
+    DirectoryError::Conflict(format!("{url} is being drained; stop that first (`eyrie jobs stop`)"))
+}
+
+pub(super) fn being_drained(conn: &mut Connection, now: i64) -> QueryResult<Vec<String>> {
     let urls: Vec<Option<String>> =
         jobs::table.filter(jobs::claimed_until.gt(now)).select(jobs::drains).load(conn)?;
     Ok(urls.into_iter().flatten().collect())

@@ -5,7 +5,7 @@ use eyrie_migrations::directory::{accounts, leftovers, moves, nodes, outbox, own
 use eyrie_shared::BaseUrl;
 use eyrie_shared::db::Connection;
 
-use super::registry::check_url;
+use super::registry::{being_drained, check_url, still_draining};
 use super::{Nodes, canonical, find, find_with_gates, get};
 use crate::error::DirectoryError;
 use crate::service::Service;
@@ -14,7 +14,12 @@ impl Nodes {
     pub async fn rename(&self, old: &str, new: &BaseUrl) -> Result<(), DirectoryError> {
         check_url(new)?;
         let (old, new) = (canonical(old), new.clone());
-        self.store.change(move |conn| rename(conn, &old, new.as_str())).await
+        let now = self.store.clock.millis();
+        let unless_draining = move |conn: &mut Connection| match being_drained(conn, now)?.contains(&old) {
+            true => Err(still_draining(&old)),
+            false => rename(conn, &old, new.as_str()),
+        };
+        self.store.change(unless_draining).await
     }
 
     /// Renames several at once, as `(old, new)`. One node's new URL may be another's old one.

@@ -111,3 +111,21 @@ async fn a_rebalance_whose_target_dies_fails_and_keeps_its_total() {
     assert_eq!((&job["state"], &job["moved"], &job["total"]), (&json!("failed"), &json!(0), &json!(4)));
     assert!(job["error"].as_str().unwrap().contains(&third), "{job}");
 }
+
+#[tokio::test]
+async fn a_job_moves_nobody_to_a_node_that_was_drained_meanwhile() {
+    let mut stage = Stage::new(3).await;
+    stage.cluster.start(Role::Assignment).await;
+    for user in 0..12 {
+        stage.cluster.login(&format!("u{user}")).await;
+    }
+    let (cluster, held) = (&stage.cluster, stage.hold("load", false));
+    cluster.api("POST", "/nodes/drain", json!({"url": cluster.nodes[0].url, "concurrency": 1})).await.ok();
+    let held = held.await.unwrap();
+    cluster.eyrie(&format!("nodes drain {}", cluster.nodes[2].url)).await.unwrap();
+    let rename = json!({"url": cluster.nodes[0].url, "to": "http://other.example"});
+    cluster.api("POST", "/nodes/rename", rename).await.refused(409, "conflict", "being drained");
+    drop(held);
+    eventually("the first drain ends", async || cluster.api_get("/jobs").await[1]["state"] == "done").await;
+    assert_eq!(cluster.loads(), [0, 12, 0]);
+}
