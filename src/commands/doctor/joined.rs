@@ -1,4 +1,4 @@
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use eyrie_node::NodeSettings;
 use eyrie_node::commons::Link;
 use eyrie_shared::db::{Database, DbError};
@@ -13,7 +13,6 @@ pub async fn check_token_server(
     settings: &Settings,
 ) -> anyhow::Result<()> {
     let not_started = "the node has no shard yet; run `eyrie serve` first";
-    ensure!(node.database_url.file().is_none_or(|file| file.exists()), not_started);
     let shard = Database::new(node.database_url.clone(), settings.database);
     let id = shard
         .read(|conn| eyrie_migrations::shard::stored_id(conn).map_err(DbError::from))

@@ -9,6 +9,7 @@ mod sync;
 
 use std::cmp::Ordering;
 use std::fmt::Display;
+use std::path::Path;
 
 use anyhow::ensure;
 use eyrie_edge::{EdgeSettings, check_app_secret};
@@ -276,7 +277,10 @@ impl Findings {
                     "its database answers",
                 );
             }
-            if let Some(url) = &node.tokenserver_url {
+            // A node that has never run has no shard to call for, which is reported with the stores.
+            if let Some(url) =
+                node.tokenserver_url.as_ref().filter(|_| node.database_url.file().is_none_or(Path::exists))
+            {
                 let outcome = joined::check_token_server(url, node, settings).await;
                 self.add_outcome(
                     &format!("token server {url}"),
