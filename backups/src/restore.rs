@@ -190,6 +190,7 @@ impl Backups {
                 log.kept_at = Some(now);
             };
             directory.store.reset_backup_log(note).await?;
+            directory.moves.stop_all_jobs().await?;
         }
         let mut recovery = RecoveryReport::default();
         let replaced = report.restored.iter().filter(|restored| restored.kind != StoreKind::Commons);

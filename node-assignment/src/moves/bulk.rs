@@ -28,6 +28,8 @@ const LANES: usize = 4;
 /// How many rounds in a row, a second apart, may move nobody before the work fails. This allows time for
 /// a node to restart.
 const MAX_IDLE_ROUNDS: u32 = 5;
+/// The same for a job that a server has taken over, and that has moved nobody since: the whole cluster may be starting.
+const MAX_IDLE_ROUNDS_AFTER_A_RESTART: u32 = 120;
 const PAGE: i64 = 1000;
 
 #[derive(Clone, Debug)]
@@ -159,7 +161,8 @@ impl Moves {
                 Err(error) => error,
             };
             idle_rounds = if progress.report().moved > before { 0 } else { idle_rounds + 1 };
-            if idle_rounds >= MAX_IDLE_ROUNDS {
+            let is_starting = job.was_resumed && progress.report().moved == job.info.progress.moved;
+            if idle_rounds >= if is_starting { MAX_IDLE_ROUNDS_AFTER_A_RESTART } else { MAX_IDLE_ROUNDS } {
                 return Err(error);
             }
             tokio::time::sleep(Duration::from_secs(idle_rounds.min(1).into())).await;

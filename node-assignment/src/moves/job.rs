@@ -44,11 +44,13 @@ pub struct JobInfo {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Job {
     pub info: JobInfo,
-    pub(super) abandons_data: bool,
     pub(super) concurrency: NonZeroU8,
     pub(super) rate: Rate,
-    /// A server's job is taken over if that stops. A command's ends with the command.
-    pub(super) is_servers: bool,
+    /// Whether another server takes it over if its own stops. A command's job ends with the command. So does one
+    /// that abandons data, since the node may be back by then.
+    pub(super) is_resumable: bool,
+    #[serde(skip)]
+    pub(super) was_resumed: bool,
     /// Random. The process that runs it renews `expires_at`.
     pub(super) holder: i64,
     pub(super) expires_at: i64,
@@ -104,7 +106,7 @@ impl Job {
 
     pub(super) fn save(&self, conn: &mut Connection) -> Result<(), DirectoryError> {
         let claimed_until = match self.info.state {
-            JobState::Running if self.is_servers => i64::MAX,
+            JobState::Running if self.is_resumable => i64::MAX,
             JobState::Running => self.expires_at,
             _ => 0,
         };
@@ -125,12 +127,12 @@ impl Job {
         (info.state, info.error, info.ended_at, info.progress.seconds_left) = (state, error, Some(now), None);
     }
 
-    /// A command that was killed could not say so itself.
+    /// A process that was killed could not say so itself.
     pub(super) fn seen_at(mut self, now: i64) -> Self {
-        if self.info.state == JobState::Running && !self.is_servers && self.expires_at <= now {
+        if self.info.state == JobState::Running && !self.is_resumable && self.expires_at <= now {
             self.end(
                 JobState::Failed,
-                Some("the command that ran it has ended; start it again to go on".into()),
+                Some("the process that ran it has ended; start it again to go on".into()),
                 self.expires_at,
             );
         }

@@ -58,10 +58,10 @@ impl Moves {
         };
         let job = Job {
             info,
-            abandons_data: matches!(goal.source(), Source::Nowhere),
             concurrency,
             rate,
-            is_servers,
+            is_resumable: is_servers && matches!(goal.source(), Source::OldNode),
+            was_resumed: false,
             holder: random_id(),
             expires_at: now + LEASE_MS,
             spared: Vec::new(),
@@ -114,10 +114,14 @@ impl Moves {
             }
             job.end(JobState::Stopped, None, now);
             job.save(conn)?;
+            // It may have been waiting for the moves of a job that was killed.
+            let mut running = Job::running(conn)?;
+            running.retain(|job| job.is_resumable || job.expires_at > now);
+            let is_orphan = |found: &Unfinished| {
+                found.begun.job != 0 && running.iter().all(|job| job.info.id != found.begun.job)
+            };
             let mut undone: Vec<Uid> = Vec::new();
-            for Unfinished { begun, holder, .. } in
-                Unfinished::all(conn)?.into_iter().filter(|found| found.begun.job == id)
-            {
+            for Unfinished { begun, holder, .. } in Unfinished::all(conn)?.into_iter().filter(is_orphan) {
                 bookkeeping::end(conn, std::slice::from_ref(&begun), holder, false, now)?;
                 undone.push(begun.uid);
             }
@@ -145,24 +149,41 @@ impl Moves {
                 let Some(job) = Job::find(conn, id)?.filter(|job| job.expires_at <= now) else {
                     return Ok(None);
                 };
-                let job = Job { holder: random_id(), expires_at: now + LEASE_MS, ..job.seen_at(now) };
+                let job = Job {
+                    holder: random_id(),
+                    expires_at: now + LEASE_MS,
+                    was_resumed: true,
+                    ..job.seen_at(now)
+                };
                 job.save(conn).map(|()| Some(job))
             };
             if let Some(job) =
                 self.store.change(take_over).await?.filter(|job| job.info.state == JobState::Running)
             {
                 tracing::info!(job = id, "going on with an interrupted {}", job.info.kind);
-                self.run_in_background(job, tasks);
+                let service = job.info.service;
+                let drain = |url| Goal::Drain { service, url, source: Source::OldNode };
+                let goal = job.info.url.clone().map_or(Goal::Rebalance(service), drain);
+                self.run_in_background(job, goal, tasks);
             }
         }
         Ok(())
     }
 
-    pub(crate) fn run_in_background(&self, job: Job, tasks: &Tasks) {
-        let (moves, service, source) =
-            (self.clone(), job.info.service, Source::unless_abandoned(job.abandons_data));
-        let goal =
-            job.info.url.clone().map_or(Goal::Rebalance(service), |url| Goal::Drain { service, url, source });
+    /// For a directory that has come from a backup: the operator may have stopped its jobs since.
+    pub async fn stop_all_jobs(&self) -> Result<(), DirectoryError> {
+        let now = self.store.clock.millis();
+        let stop = move |conn: &mut Connection| {
+            Job::running(conn)?.into_iter().try_for_each(|mut job| {
+                job.end(JobState::Stopped, None, now);
+                job.save(conn)
+            })
+        };
+        self.store.change(stop).await
+    }
+
+    pub(crate) fn run_in_background(&self, job: Job, goal: Goal, tasks: &Tasks) {
+        let moves = self.clone();
         tasks.background(async move {
             if let Err(error) = moves.run_job(&job, &goal, &Progress::default()).await {
                 tracing::warn!(job = job.info.id, %error, "a {} ended short of its goal", job.info.kind);

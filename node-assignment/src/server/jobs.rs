@@ -88,7 +88,7 @@ async fn start(server: &Server, goal: Goal, order: &Order) -> Result<Response, D
     let (moves, concurrency) = (&server.directory.moves, order.concurrency.unwrap_or(DEFAULT_CONCURRENCY));
     let job = moves.begin_job(&goal, concurrency, order.rate, Runner::Server(plan.users())).await?;
     let reply = (StatusCode::ACCEPTED, Json(&job.info)).into_response();
-    moves.run_in_background(job, &server.tasks);
+    moves.run_in_background(job, goal, &server.tasks);
     Ok(reply)
 }
 

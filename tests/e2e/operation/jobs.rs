@@ -1,5 +1,7 @@
 //! Drains and rebalances that are stopped, interrupted or cannot finish.
 
+use eyrie_node_assignment::{DEFAULT_CONCURRENCY, Goal, Runner};
+
 use crate::support::stage::Stage;
 use crate::support::sync_device::{Device, LARGE};
 use crate::support::*;
@@ -75,7 +77,7 @@ async fn ctrl_c_undoes_what_a_command_is_moving() {
 }
 
 #[tokio::test]
-async fn a_job_outlives_its_server() {
+async fn a_job_outlives_a_restart_of_its_server_and_its_node() {
     let mut stage = Stage::new(2).await;
     stage.cluster.start(Role::Assignment).await;
     for subject in ["a", "b", "c", "d", "e", "f"] {
@@ -85,8 +87,19 @@ async fn a_job_outlives_its_server() {
         (stage.hold("load", false), json!({"url": stage.cluster.nodes[0].url, "concurrency": 1}));
     stage.cluster.api("POST", "/nodes/drain", order).await.ok();
     let held = held.await.unwrap();
-    stage.cluster.restart(Role::Assignment).await;
+    stage.cluster.kill(Role::Assignment).await;
+    stage.cluster.kill(Role::Node(0)).await;
     drop(held);
+    // The node comes back only after the job has been taken over, and has failed to reach it for a while.
+    let asked = |stage: &Stage| stage.proxies[0].received("/status").len();
+    eventually("the job is taken over", async || {
+        stage.cluster.process(Role::TokenServer).log().contains("going on with")
+    })
+    .await;
+    let before = asked(&stage);
+    eventually("it keeps trying", async || asked(&stage) > before + 20).await;
+    stage.cluster.start(Role::Node(0)).await;
+    stage.cluster.start(Role::Assignment).await;
     let job = ended(&stage.cluster).await;
     assert_eq!((&job["id"], &job["state"], stage.cluster.loads()), (&json!(1), &json!("done"), vec![0, 6]));
 }
@@ -128,4 +141,16 @@ async fn a_job_moves_nobody_to_a_node_that_was_drained_meanwhile() {
     drop(held);
     eventually("the first drain ends", async || cluster.api_get("/jobs").await[1]["state"] == "done").await;
     assert_eq!(cluster.loads(), [0, 12, 0]);
+}
+
+#[tokio::test]
+async fn a_restore_does_not_start_the_jobs_that_its_backup_had() {
+    let mut cluster = Cluster::plan(2).on_sqlite().with_backups().apart().launch().await;
+    let (moves, goal) = (cluster.open_directory().await.moves, Goal::Rebalance(cluster.service));
+    cluster.kill(Role::TokenServer).await;
+    moves.begin_job(&goal, DEFAULT_CONCURRENCY, None, Runner::Server(0)).await.unwrap();
+    drop(moves);
+    cluster.eyrie("backup saved").await.unwrap();
+    cluster.eyrie("restore saved --force").await.unwrap();
+    assert_eq!(cluster.eyrie_json("jobs list").await[0]["state"], "stopped");
 }
