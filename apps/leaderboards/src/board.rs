@@ -124,6 +124,10 @@ impl Boards {
         })
     }
 
+    pub fn forget(self, conn: &mut Connection, id: i64) -> QueryResult<()> {
+        Sql::new(format!("DELETE FROM {} WHERE id = ?", self.0)).bind(id).execute(conn).map(drop)
+    }
+
     /// Adds those of `boards` that the table lacks, and removes those that are removed.
     pub fn merge(self, conn: &mut Connection, boards: &[Board]) -> QueryResult<()> {
         for board in news(&self.all(conn)?, boards) {

@@ -29,16 +29,21 @@ impl Operation for ReadBoards {
 impl Operation for PutBackBoards {
     const NAME: &'static str = "put-back-boards";
     const WRITES: bool = true;
-    type Reply = ();
+    /// Those that were refused.
+    type Reply = Vec<Board>;
 
-    fn run(&self, commons: &mut Connection, caller: &Caller) -> Result<(), Error> {
-        for board in &self.0 {
+    fn run(&self, commons: &mut Connection, caller: &Caller) -> Result<Self::Reply, Error> {
+        let mut refused = Vec::new();
+        // Another node may have been first.
+        for board in news(&IN_COMMONS.all(commons)?, &self.0) {
             if caller.is_trusted() || is_harmless(board, &IN_COMMONS.all(commons)?, caller.now) {
                 entries::lock(commons)?;
                 IN_COMMONS.merge(commons, std::slice::from_ref(board))?;
+            } else {
+                refused.push(board.clone());
             }
         }
-        Ok(())
+        Ok(refused)
     }
 }
 
@@ -57,11 +62,20 @@ pub(super) async fn exchange(node: &Background) -> Result<(), Error> {
     let ours = node.read_shard(|conn| Ok(IN_SHARD.all(conn)?)).await?;
     let theirs = node.ask_commons(ReadBoards).await?;
     let lost: Vec<Board> = news(&theirs, &ours).into_iter().cloned().collect();
-    if !news(&ours, &theirs).is_empty() {
-        node.write_shard(move |conn| Ok(IN_SHARD.merge(conn, &theirs)?)).await?;
+    let refused = if lost.is_empty() { Vec::new() } else { node.ask_commons(PutBackBoards(lost)).await? };
+    if !refused.is_empty() {
+        let names = Vec::from_iter(refused.iter().map(|board| &board.name));
+        tracing::warn!(
+            ?names,
+            "the commons has gone back to before these leaderboards were changed; following it"
+        );
+    } else if news(&ours, &theirs).is_empty() {
+        return Ok(());
     }
-    if !lost.is_empty() {
-        node.ask_commons(PutBackBoards(lost)).await?;
-    }
-    Ok(())
+    // The scores of a forgotten board stay, in case a node that is trusted puts it back.
+    let follow = move |conn: &mut Connection| {
+        refused.iter().try_for_each(|board| IN_SHARD.forget(conn, board.id))?;
+        Ok(IN_SHARD.merge(conn, &theirs)?)
+    };
+    node.write_shard(follow).await
 }

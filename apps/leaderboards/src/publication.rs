@@ -122,6 +122,8 @@ impl Operation for Publication {
         for (&uid, user) in self.users.iter().filter(|(uid, _)| caller.may_withdraw(**uid)) {
             let (mut theirs, tenure) =
                 (published.remove(&uid).unwrap_or_default(), user.player.map_or(0, |player| player.tenure));
+            // A stolen node could otherwise make its entries outlast the user's stay.
+            let stored_tenure = if caller.is_trusted() { tenure } else { tenure.min(caller.now) };
             let is_latest_home = user.residence == Residence::Here
                 && caller.has(uid)
                 && theirs.iter().all(|entry| entry.shard == *shard || entry.tenure < tenure);
@@ -138,7 +140,9 @@ impl Operation for Publication {
             for score in user.scores.iter().filter(is_wanted) {
                 match theirs.iter().position(|entry| entry.shard == *shard && entry.score == *score) {
                     Some(index) => drop(theirs.swap_remove(index)),
-                    None => new.push(Entry { score: score.clone(), shard: shard.clone(), tenure }),
+                    None => {
+                        new.push(Entry { score: score.clone(), shard: shard.clone(), tenure: stored_tenure })
+                    }
                 }
             }
             old.extend(theirs);

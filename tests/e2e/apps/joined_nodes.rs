@@ -88,7 +88,7 @@ async fn leaderboards_the_game_and_collections_cross_joined_nodes() {
 
 #[tokio::test]
 async fn a_nodes_secret_changes_no_other_nodes_entries_or_collections() {
-    let cluster = with_board(Cluster::plan(2)).await;
+    let mut cluster = with_board(Cluster::plan(2)).await;
     let [victim, own] = players(&cluster).await;
     submit(&victim, "top", 5).await;
     submit(&own, "top", 1).await;
@@ -139,6 +139,7 @@ async fn a_nodes_secret_changes_no_other_nodes_entries_or_collections() {
         json!({"1": {"residence": "Deleted", "scores": []}}),
         json!({"1": {"residence": "Left", "scores": []}}),
         json!({"2": {"residence": "Here", "player": player(2), "scores": [score(1)]}}),
+        json!({"2": {"residence": "Here", "player": player(2), "scores": [score(2)]}}),
     ] {
         eventually("the commons takes the publication", async || {
             let expected = steal("count-publications", Value::Null).await.ok()["Ok"].take();
@@ -154,16 +155,33 @@ async fn a_nodes_secret_changes_no_other_nodes_entries_or_collections() {
     assert_eq!(steal("forget-collections", json!(1)).await.ok(), done);
     let newer = with(board.clone(), json!({"id": 1, "created_at": i64::MAX}));
     board["is_removed"] = 1.into();
-    assert_eq!(steal("put-back-boards", json!([board, newer])).await.ok(), done);
+    let forged = json!([board, newer]);
+    assert_eq!(steal("put-back-boards", forged.clone()).await.ok()["Ok"], forged);
 
-    // Only the thief's own user has lost anything.
-    shows(&victim, "top", "1 u1 5").await;
+    // Only the thief's own user is affected, and only until they live elsewhere.
+    shows(&victim, "top", "1 - 99, 2 u1 5").await;
+    cluster.kill(Role::Node(1)).await;
+    cluster.manual.advance(1);
+    cluster
+        .open_directory()
+        .await
+        .moves
+        .move_user(
+            eyrie_shared::Uid::new(2),
+            &victim.node().parse().unwrap(),
+            true,
+            None,
+            &Default::default(),
+        )
+        .await
+        .unwrap();
+    submit(&cluster.login("u2").await, "top", 2).await;
+    shows(&victim, "top", "1 u1 5, 2 u2 2").await;
     let kept = victim.get("/collections").await.ok()["collections"].take();
     assert_eq!(
         (kept.as_array().unwrap().len(), &kept[0]["description"], &kept[0]["subscriptions"]),
         (1, &json!(""), &json!(1))
     );
-    assert_eq!(cluster.commons.column("uid", "eyrie_entries"), [1]);
 }
 
 #[tokio::test]
@@ -204,6 +222,22 @@ async fn joined_nodes_fill_a_commons_that_went_back() {
     .await;
     cluster.commons.go_back_to(&empty);
     shows(&one, "top", "1 u2 2, 2 u1 1").await;
+
+    // They may not remove or replace a board, so there they follow the commons.
+    let with_first_board = cluster.commons.snapshot();
+    for command in ["leaderboards remove top", "leaderboards add top --order asc"] {
+        cluster.eyrie(command).await.unwrap();
+    }
+    let all_know = async |filter: &str, count| {
+        let knows = |shard: &Store| shard.count(&format!("eyrie_known_leaderboards {filter}")) == count;
+        eventually(filter, async || cluster.nodes.iter().all(|node| knows(&node.shard))).await
+    };
+    all_know("WHERE id > 0", 2).await;
+    cluster.commons.go_back_to(&with_first_board);
+    all_know("WHERE is_removed = 1 OR sort_order = 'asc'", 0).await;
+    submit(&one, "top", 7).await;
+    submit(&two, "top", 6).await;
+    shows(&one, "top", "1 u1 7, 2 u2 6").await;
 }
 
 #[tokio::test]
