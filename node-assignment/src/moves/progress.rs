@@ -35,7 +35,7 @@ pub struct ProgressReport {
     pub bytes_copied: u64,
     /// An estimate, which takes the users to come to be as large as those so far.
     pub bytes_total: u64,
-    /// `None` until something has been copied.
+    /// `None` until enough has been copied to tell.
     pub seconds_left: Option<u64>,
 }
 
@@ -112,9 +112,9 @@ impl Tally {
     }
 }
 
-/// How long `left` takes, if `done` took `elapsed`.
+/// How long `left` takes, if `done` took `elapsed`. From less than a thousandth, the guess would be absurd.
 pub(super) fn seconds_left(done: u64, left: u64, elapsed: Duration) -> Option<u64> {
-    (done > 0).then(|| (elapsed.as_secs_f64() * left as f64 / done as f64).ceil() as u64)
+    (done > left / 1000).then(|| (elapsed.as_secs_f64() * left as f64 / done as f64).ceil() as u64)
 }
 
 #[cfg(test)]
