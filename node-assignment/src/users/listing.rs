@@ -194,9 +194,12 @@ impl UserFilter {
 
 /// A key escapes capitals, so a name is looked for as it is listed, as it is typed, and in its usual cases.
 fn spellings(text: &str) -> [String; 4] {
-    let (lower, mut letters) = (text.to_lowercase(), text.chars());
-    let capitalised = letters.next().into_iter().flat_map(char::to_uppercase).collect::<String>()
-        + &letters.as_str().to_lowercase();
+    let capitalise = |word: &str| {
+        let mut letters = word.chars();
+        letters.next().into_iter().flat_map(char::to_uppercase).collect::<String>() + letters.as_str()
+    };
+    let lower = text.to_lowercase();
+    let capitalised: String = lower.split_inclusive(' ').map(capitalise).collect();
     let listed = if fits_email_column(&lower) { lower.clone() } else { escape(&lower) };
     [listed, escape(text), escape(&lower), escape(&capitalised)]
 }

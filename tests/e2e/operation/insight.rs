@@ -51,7 +51,7 @@ async fn users_are_listed_by_node_by_block_and_by_a_part_of_their_name() {
         ("q=bob&after=2", vec![3]),
         ("q=b_", vec![2]),
         ("q=smith", vec![1]),
-        ("q=zoë", vec![1]),
+        ("q=zoë sm", vec![1]),
         ("q=y@mail", vec![3]),
         ("q=1@acme", vec![2]),
         ("q=nobody", vec![]),
