@@ -37,7 +37,7 @@ impl Standing {
                 "has gone back; a running token server, or `eyrie recover`, sends its gates again"
             }
             Self::Recovering => {
-                "has yet to tell the directory what that has forgotten; if it is lost, mark it as down (`eyrie nodes set URL --downed`)"
+                "has yet to tell the directory what that has forgotten; if it is lost, mark it with `eyrie nodes set URL --downed`"
             }
             Self::Unrecognised => {
                 "knows a later state of the directory; a token server recovers once it has heard from no other for 30 s"

@@ -237,7 +237,7 @@ impl Nodes {
                 if living > 0 {
                     let cure = match node.service() == service {
                         true => "drain it first (`eyrie nodes drain`)",
-                        false => "release them first (`eyrie nodes unassign`)",
+                        false => "release them first with `eyrie nodes unassign`",
                     };
                     return Err(DirectoryError::Conflict(format!(
                         "{url} still has {living} user(s); {cure}"

@@ -53,7 +53,7 @@ fn rename(conn: &mut Connection, old: &str, new: &str) -> Result<(), DirectoryEr
     let waiting: i64 = outbox::table.filter(outbox::url.eq(new)).count().get_result(conn)?;
     let left: i64 = leftovers::table.filter(leftovers::url.eq(new)).count().get_result(conn)?;
     if waiting + left > 0 {
-        let cure = "drop that record with `eyrie nodes remove URL --forget`";
+        let cure = "have that node forgotten first (`eyrie nodes remove URL --forget`)";
         return Err(DirectoryError::Conflict(format!(
             "an earlier node at {new} may still hold data; {cure}"
         )));

@@ -54,7 +54,7 @@ impl IntoResponse for SyncError {
         let error = match self {
             Self::Unadmitted(account) => {
                 let error = ApiError::from(DirectoryError::NewUsersDisabled)
-                    .because(format!("{cause}; `eyrie users admit {account}` lets this account in"));
+                    .because(format!("{cause}; admit this account (`eyrie users admit {account}`)"));
                 return (Extension(UnadmittedAccount(account)), error).into_response();
             }
             Self::NoAuthorization => unauthorized("error"),
