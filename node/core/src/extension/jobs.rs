@@ -15,7 +15,7 @@ use crate::stores::Stores;
 /// How long the start waits for the first run of the background work.
 const FIRST_RUN_PATIENCE: Duration = Duration::from_secs(1);
 /// How long work may lie in the shard that this process has not written, such as that of a replica which died.
-const SHARD_PATIENCE: Duration = Duration::from_secs(5);
+const SHARD_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What a job waits for, so that an idle node asks its stores next to nothing. A job that has failed runs again anyway.
 #[derive(Clone, Copy, PartialEq)]
