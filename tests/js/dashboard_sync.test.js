@@ -182,7 +182,7 @@ test("hostile text in a refusal or an account stays text", async (t) => {
     assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= window.innerWidth));
   };
 
-  await staysText(page.locator("#refusals .cause"));
+  await shows(page.locator("#refusals .cause"), "admit this account");
   await staysText(page.locator("#refusals .account"));
   await button(page, "Admit").click();
   await staysText(dialog);
