@@ -29,10 +29,12 @@ impl Board {
 
     /// This shard's players as they are now, and the others as they were published.
     pub fn top_ten(&self, conn: &mut Connection) -> Result<Vec<Leader>, Error> {
-        let (mut all, mut others) = (
-            store::leaders(conn)?,
-            Vec::from_iter(lock(&self.published).iter().map(|(leader, _)| leader.clone())),
-        );
+        let own = store::leaders(conn)?;
+        self.beside_others(conn, own)
+    }
+
+    fn beside_others(&self, conn: &mut Connection, mut all: Vec<Leader>) -> Result<Vec<Leader>, Error> {
+        let mut others = Vec::from_iter(lock(&self.published).iter().map(|(leader, _)| leader.clone()));
         let own = living_here(conn, others.iter().map(|leader| leader.uid))?;
         // During a move, two shards list the user.
         others.retain(|other| !own.contains(&other.uid) && all.iter().all(|leader| leader.uid != other.uid));
@@ -72,8 +74,9 @@ impl Board {
     /// Makes the shard's scores equal to its top ten, and notes the highest.
     pub async fn submit(self: Arc<Self>, node: Background) -> Result<(), Error> {
         let look = move |conn: &mut Connection| {
-            self.highest.store(self.top_ten(conn)?.first().map_or(0, |leader| leader.score), Relaxed);
             let (wanted, kept) = (store::leaders(conn)?, BOARD.scores(conn)?);
+            let highest = self.beside_others(conn, wanted.clone())?.first().map_or(0, |leader| leader.score);
+            self.highest.store(highest, Relaxed);
             let differing = wanted
                 .iter()
                 .chain(&kept)

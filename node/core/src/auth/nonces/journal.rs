@@ -79,8 +79,8 @@ impl Journal {
         let newest = nonces::table.select(diesel::dsl::max(nonces::forget_at));
         let newest =
             self.shard.read(move |conn| Ok::<_, DbError>(newest.get_result::<Option<i64>>(conn)?)).await?;
-        let oldest =
-            nonces::table.filter(nonces::forget_at.lt(now.min(newest.unwrap_or(0)))).order(nonces::forget_at);
+        let Some(newest) = newest else { return Ok(()) };
+        let oldest = nonces::table.filter(nonces::forget_at.lt(now.min(newest))).order(nonces::forget_at);
         let oldest = oldest.limit(PAGE).select(nonces::forget_at);
         while let Some(last) =
             self.shard.read(move |conn| Ok::<_, DbError>(oldest.load::<i64>(conn)?)).await?.pop()
