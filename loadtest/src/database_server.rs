@@ -54,12 +54,11 @@ impl DatabaseServer {
         self.run(&format!("DROP DATABASE IF EXISTS {database} {}", self.drop_options))
     }
 
-    /// One of MariaDB's or MySQL's counters, such as `Questions`.
-    pub fn status(&self, name: &str) -> anyhow::Result<f64> {
+    /// Reads one of MariaDB's or MySQL's counters, such as `Questions`, on a connection that it keeps.
+    pub fn counter(&self, name: &str) -> anyhow::Result<impl FnMut() -> anyhow::Result<f64> + use<>> {
+        let mut conn = connect(&self.url_of(self.standard_database))?;
         let query = sql::<(Text, Text)>(&format!("SHOW GLOBAL STATUS LIKE '{name}'"));
-        let (_, value): (String, String) =
-            query.get_result(&mut connect(&self.url_of(self.standard_database))?)?;
-        Ok(value.parse()?)
+        Ok(move || Ok(query.clone().get_result::<(String, String)>(&mut conn)?.1.parse()?))
     }
 
     fn run(&self, statement: &str) -> anyhow::Result<()> {

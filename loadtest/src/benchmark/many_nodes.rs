@@ -44,13 +44,13 @@ pub(super) async fn measure(
         figures.judge(&name, format!("{rate:.1} a second"), rate < IDLE_QUERIES);
     }
 
-    let (before, cluster) =
-        (server.status("Threads_connected")?, Cluster::start(args, Some(server), dozen).await?);
+    let mut connected = server.counter("Threads_connected")?;
+    let (before, cluster) = (connected()?, Cluster::start(args, Some(server), dozen).await?);
     for scenario in [Scenario::Mix, Scenario::Records] {
         run::run(&running(args, scenario), &cluster.target(Strength::Ed), Some(&cluster)).await?;
     }
     // A process keeps each connection that it has opened.
-    let connections = server.status("Threads_connected")? - before;
+    let connections = connected()? - before;
     figures.judge(
         &format!("connections of {dozen} nodes and a token server, after load"),
         connections.to_string(),
@@ -61,10 +61,11 @@ pub(super) async fn measure(
 
 async fn idle_queries(args: &Args, server: &DatabaseServer) -> anyhow::Result<f64> {
     let span = Duration::from_secs(if args.small { 1 } else { 30 });
+    let mut questions = server.counter("Questions")?;
     tokio::time::sleep(span / 5).await;
-    let before = server.status("Questions")?;
+    let before = questions()?;
     tokio::time::sleep(span).await;
-    Ok((server.status("Questions")? - before) / span.as_secs_f64())
+    Ok((questions()? - before) / span.as_secs_f64())
 }
 
 async fn page_through_the_token_server(
